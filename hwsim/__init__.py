@@ -1,0 +1,1 @@
+"""The simulated instrument, and the testbench around it."""

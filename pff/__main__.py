@@ -1,0 +1,3 @@
+from pff.cli import main
+
+main()

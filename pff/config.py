@@ -1,0 +1,114 @@
+"""The loop's configuration: every key, with its default. Fiducials are numbered from 1."""
+
+from itertools import combinations
+from typing import Literal
+
+from msgspec import Struct
+
+Vec3 = tuple[float, float, float]
+Pair = tuple[int, int]
+
+REFERENCE_FIDUCIALS_M = (
+    (0.0, 0.0, 0.0),
+    (1.4, 0.55, -1.4),
+    (0.0, 0.0, -2.8),
+    (0.0, 10.0, -2.8),
+    (1.4, 9.45, -1.4),
+    (0.0, 10.0, 0.0),
+)
+REFERENCE_LINKS = tuple(pair for pair in combinations(range(1, 7), 2) if pair != (1, 6))
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of a TOML file."""
+
+
+class Loop(Section, frozen=True):
+    rate_hz: float = 1000.0
+    cutoff_periods: float = 0.75  # how long after a frame is due the loop stops waiting and coasts
+    coast_s: float = 0.05  # how long it coasts before it holds
+    recovery_m_s: float = 0.002  # how fast the setpoint rejoins the solution after a fault
+    start: Literal["track", "standby"] = "track"
+
+
+class Bus(Section, frozen=True):
+    """An empty endpoint stands for the default, an ipc path that is private to the user."""
+
+    sensors: str | tuple[str, ...] = ""
+    commands: str = ""
+    telemetry: str = ""
+    control: str = ""
+
+
+class Tile(Section, frozen=True):
+    guide_stars: tuple[Vec3, Vec3] = ((0.0, 0.02, 1.0), (1.0, -0.03, 0.0))
+    target: Vec3 = (0.1, -0.1, 1.0)
+    roll_axis: Vec3 | None = None  # n, the roll telescope's line of sight; by default the first guide star
+    roll_m: float | None = None  # κ while no packet carries it; by default n · τ
+    guide_constants_m: tuple[float, float] = (0.0, 0.0)
+    science_constant_m: float = 0.0
+    zero_on_start: bool = False  # take the first frame's readings as the reference
+
+
+class Truss(Section, frozen=True):
+    fiducials_m: tuple[Vec3, ...] = REFERENCE_FIDUCIALS_M
+    links: tuple[Pair, ...] = REFERENCE_LINKS
+    science: Pair = (1, 6)
+    auxiliary: Pair = (3, 4)
+    guide: Pair = (2, 5)
+    roll: Pair = (1, 2)
+
+
+class Solver(Section, frozen=True):
+    metrology_steps: int = 2
+    attitude_iterates: int = 2
+
+
+class Predictor(Section, frozen=True):
+    enabled: bool = True
+    lead_s: float = 0.002
+    taps: int = 128
+    memory_s: float = 5.0
+
+
+class Screen(Section, frozen=True):
+    enabled: bool = True  # off, only missing readings and the solver's range are heeded
+    slip_m: float = 659.5e-9  # half the metrology laser's wavelength
+    residual_m: float = 1e-9  # keep it above eight times the gauge noise
+    gauge_jump_m: float = 5e-9
+    guide_jump_m: float = 100e-9
+    max_rotation_rad: float = 8e-4
+    max_flex_m: float = 2e-4
+
+
+class Observation(Section, frozen=True):
+    target: Vec3
+    dwell_s: float
+    name: str = ""
+
+
+class Telemetry(Section, frozen=True):
+    decimation: int = 20
+
+
+class Host(Section, frozen=True):
+    cpu: int | None = None
+    io_cpu: int | None = None
+    priority: int = 0  # SCHED_FIFO, from 1 to 99; 0 leaves the ordinary scheduler
+    io_priority: int = 0
+    lock_memory: bool = False
+    timer_slack_ns: int = 1
+    spin_s: float = 0.0
+
+
+class Config(Section, frozen=True):
+    loop: Loop = Loop()
+    bus: Bus = Bus()
+    tile: Tile = Tile()
+    truss: Truss = Truss()
+    solver: Solver = Solver()
+    predictor: Predictor = Predictor()
+    screen: Screen = Screen()
+    plan: tuple[Observation, ...] = ()
+    telemetry: Telemetry = Telemetry()
+    host: Host = Host()

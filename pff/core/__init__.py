@@ -1,0 +1,1 @@
+"""Compiled mathematics. Nothing here does I/O or reads a clock."""

@@ -1,0 +1,1 @@
+"""Operator tools: command and watch a loop, replay and export its recordings."""

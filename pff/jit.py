@@ -1,0 +1,117 @@
+"""How code is compiled and cached, and how its state is declared."""
+
+import hashlib
+import os
+import stat
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self, TypeVar, cast, get_args, get_origin
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+
+
+def kernel(function: Function) -> Function:
+    """Compile for other kernels to call. Without numba's runtime it cannot allocate or count references."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=False)
+
+
+def entry(function: Function) -> Function:
+    """Compile a kernel that Python may call too. It releases the GIL, and its machine code is cached."""
+    previous = numba.config.CACHE_DIR
+    folder = cache_folder(function.__module__.partition(".")[0])
+    numba.config.CACHE_DIR = str(folder)  # numba reads this once, while it decorates
+    try:
+        return _compile(function, nogil=True, cache=folder is not None)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    compiled = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
+    if options.get("no_cpython_wrapper"):
+        compiled._compile_for_args = _refuse_python  # with no wrapper, a call from Python would crash
+    return cast(Function, compiled)
+
+
+def _refuse_python(*arguments: object) -> None:
+    raise TypeError("only compiled code can call a @kernel; make it an @entry")
+
+
+@cache
+def cache_folder(package: str) -> Path | None:
+    """A private folder named after the sources, since numba does not notice a changed callee."""
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    for name in sorted({"pff", package}):
+        spec = find_spec(name) if name != "__main__" else None
+        for root in (spec and spec.submodule_search_locations) or ():
+            for path in sorted(Path(root).rglob("*.py")):
+                source = path.read_bytes()
+                if b"pff.jit" in source or path.name == "limits.py":
+                    digest.update(source)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    for place in (os.environ.get("PFF_CACHE_DIR"), f"{home}/pff", f"{tempfile.gettempdir()}/pff-cache-{user}"):
+        if place and _is_ours(Path(place), user):
+            return Path(place, digest.hexdigest()[:16])
+    return None
+
+
+def _is_ours(folder: Path, user: int) -> bool:
+    """Cached code gets executed, so nobody else may be able to write it."""
+    try:
+        if str(folder).startswith("~"):
+            return False
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
+    return status.st_uid == user and not status.st_mode & stat.S_IWOTH and os.access(folder, os.W_OK)
+
+
+class Record:
+    """Plain data that kernels change in place. The annotations become a structured dtype.
+
+    A field is an `int`, a `float`, a `bool`, another Record, or an array with its shape:
+    `Annotated[Floats, 3]`, `Annotated[list[Other], 8]`. A string in an annotation describes the field.
+    """
+
+    dtype: ClassVar[np.dtype[Any]]
+    meanings: ClassVar[dict[str, str]]
+
+    def __init_subclass__(cls) -> None:
+        fields, cls.meanings = [], {}
+        for name, hint in cls.__annotations__.items():
+            kind, *notes = get_args(hint) if get_origin(hint) is Annotated else (hint,)
+            fields.append((name, _element(kind), tuple(note for note in notes if isinstance(note, int))))
+            cls.meanings[name] = "".join(note for note in notes if isinstance(note, str))
+        cls.dtype = np.dtype((np.record, np.dtype(fields, align=True)))
+
+    @classmethod
+    def new(cls) -> Self:
+        """One record of zeros that starts on a cache line."""
+        memory = np.zeros(cls.dtype.itemsize + 64, np.uint8)
+        start = -memory.ctypes.data % 64
+        return cast(Self, memory[start : start + cls.dtype.itemsize].view(cls.dtype)[0])
+
+    @classmethod
+    def array(cls, length: int) -> Any:
+        """Records of zeros, as a structured array."""
+        return np.zeros(length, cls.dtype)
+
+
+def _element(kind: Any) -> Any:
+    if get_origin(kind) is list:
+        kind = get_args(kind)[0]
+    elements = {int: np.int64, float: np.float64, Floats: np.float64, Ints: np.int64, Bytes: np.uint8}
+    return np.bool_ if kind is bool else elements.get(kind) or kind.dtype

@@ -1,0 +1,10 @@
+"""The stated limits. Compiled state has a fixed size, so most of these also size its arrays."""
+
+MAX_FIDUCIALS = 64
+MAX_LINKS = 512
+MAX_PACKET_BYTES = 16_384
+MAX_NESTING = 32
+MAX_RATE_HZ = 100_000
+MAX_TAPS = 128
+MAX_LEAD_FRAMES = 1000
+MAX_PLAN_TARGETS = 4096

@@ -1,0 +1,1 @@
+"""What turns the cycle into a running loop: schedule, drivers, sockets and services."""

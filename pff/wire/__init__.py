@@ -1,0 +1,1 @@
+"""The packets of the bus, as typed Python objects and as a compiled codec."""

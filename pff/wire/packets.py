@@ -1,0 +1,98 @@
+"""The packets on `sensors` and `commands`, for Python peers. One packet is one MessagePack map."""
+
+from enum import IntEnum
+
+import msgpack
+import msgspec
+
+from pff.errors import InputError
+
+VERSION = 1
+
+
+class Status(IntEnum):
+    GOOD = 0
+    DEGRADED = 1  # solved without some sensor
+    COASTING = 2
+    HOLDING = 3
+
+
+class Message(msgspec.Struct, tag_field="type", tag=str.lower, omit_defaults=True):
+    """The class name, in lower case, is the packet's `type`."""
+
+
+class Metrology(Message):
+    seq: int
+    t_ns: int
+    links_m: list[float | None]
+
+
+class Guide(Message):
+    seq: int
+    t_ns: int
+    delays_m: list[float | None]
+    roll_m: float | None = None  # left out when None; NaN says that the roll sensor has no reading
+
+
+class Science(Message):
+    """The measured science delay. The loop records it and never uses it."""
+
+    seq: int
+    t_ns: int
+    delay_m: float | None
+
+
+class Tick(Message):
+    seq: int
+    t_ns: int
+
+
+class Ping(Message):
+    pass
+
+
+class Pong(Message):
+    pass
+
+
+class Command(Message):
+    cycle: int
+    seq: int
+    t_ns: int
+    status: int
+    estimate_m: float
+    dz_ff: float
+    delay_m: float
+    rate_m_s: float
+    for_ns: int
+    target: tuple[float, float, float] | None = None  # where the science collectors should point
+    baseline: int = 0  # 0 science, 1 auxiliary
+
+    def setpoint_m(self, t_ns: int) -> float:
+        """Where the delay line should be at this instrument time."""
+        return self.delay_m + self.rate_m_s * (t_ns - self.for_ns) * 1e-9
+
+
+Packet = Metrology | Guide | Science | Tick | Ping | Pong | Command
+
+
+def pack(packet: Packet) -> bytes:
+    return msgpack.packb(msgspec.to_builtins(packet))
+
+
+def unpack(data: bytes) -> Packet:
+    """Read one packet, skipping unknown keys. Raises InputError if it is malformed."""
+    try:
+        fields = msgpack.unpackb(data, strict_map_key=False, unicode_errors="replace")
+        if isinstance(fields, dict):
+            if fields.get("v", VERSION) != VERSION:
+                raise ValueError(f"protocol version {fields['v']!r} is not {VERSION}")
+            fields = {key: _whole(value) for key, value in fields.items() if isinstance(key, str)}
+        return msgspec.convert(fields, Packet)
+    except (ValueError, TypeError, msgspec.ValidationError, msgpack.UnpackException) as error:
+        raise InputError(f"malformed packet: {error or type(error).__name__}") from None
+
+
+def _whole(value: object) -> object:
+    """JavaScript sends large integers as floats."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**64 else value
