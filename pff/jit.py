@@ -13,6 +13,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar, cast, get_args, get_
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,32 +21,24 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
+# Without numba's runtime (_nrt) compiled code cannot allocate, and it counts no references.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
 
 def kernel(function: Function) -> Function:
-    """Compile for other kernels to call. Without numba's runtime it cannot allocate or count references."""
-    return _compile(function, no_cpython_wrapper=True, forceinline=False)
+    """Compile into the kernels that call it. Called from Python, it is the plain function."""
+    return cast(Function, register_jitable(**OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
-    """Compile a kernel that Python may call too. It releases the GIL, and its machine code is cached."""
+    """Compile a kernel for Python to call. It releases the GIL, and its machine code is cached."""
     previous = numba.config.CACHE_DIR
     folder = cache_folder(function.__module__.partition(".")[0])
     numba.config.CACHE_DIR = str(folder)  # numba reads this once, while it decorates
     try:
-        return _compile(function, nogil=True, cache=folder is not None)
+        return cast(Function, numba.njit(function, nogil=True, cache=folder is not None, **OPTIONS))
     finally:
         numba.config.CACHE_DIR = previous
-
-
-def _compile(function: Function, **options: bool) -> Function:
-    compiled = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
-    if options.get("no_cpython_wrapper"):
-        compiled._compile_for_args = _refuse_python  # with no wrapper, a call from Python would crash
-    return cast(Function, compiled)
-
-
-def _refuse_python(*arguments: object) -> None:
-    raise TypeError("only compiled code can call a @kernel; make it an @entry")
 
 
 @cache
@@ -61,7 +54,11 @@ def cache_folder(package: str) -> Path | None:
                     digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     user = os.getuid() if hasattr(os, "getuid") else 0
-    for place in (os.environ.get("PFF_CACHE_DIR"), f"{home}/pff", f"{tempfile.gettempdir()}/pff-cache-{user}"):
+    for place in (
+        os.environ.get("PFF_CACHE_DIR"),
+        f"{home}/pff",
+        f"{tempfile.gettempdir()}/pff-cache-{user}",
+    ):
         if place and _is_ours(Path(place), user):
             return Path(place, digest.hexdigest()[:16])
     return None
