@@ -101,6 +101,16 @@ class Host(Section, frozen=True):
     spin_s: float = 0.0
 
 
+class Security(Section, frozen=True):
+    """Files made by `pff keys`. With `key` set, every tcp and ipc endpoint speaks CURVE."""
+
+    key: str = ""  # this program's own secret key
+    authorized: tuple[str, ...] = ()  # public keys, or folders of them, that may connect besides its own
+    loop_key: str = ""  # the loop's public key; by default this program's own
+    instrument_keys: tuple[str, ...] = ()  # one public key, or one per sensors endpoint; the same default
+    allow_open_control: bool = False  # take commands from other hosts without keys
+
+
 class Config(Section, frozen=True):
     loop: Loop = Loop()
     bus: Bus = Bus()
@@ -112,3 +122,4 @@ class Config(Section, frozen=True):
     plan: tuple[Observation, ...] = ()
     telemetry: Telemetry = Telemetry()
     host: Host = Host()
+    security: Security = Security()

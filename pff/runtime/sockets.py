@@ -1,0 +1,134 @@
+"""ZeroMQ sockets that are safe to bind, quick to reconnect and sure to close."""
+
+import errno
+import fcntl
+import os
+import socket as unix
+import stat
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import zmq
+
+from pff.config import Security
+from pff.errors import InputError
+from pff.runtime import endpoints
+from pff.runtime import security as curve
+
+OPEN = Security()
+RECONNECT_MS = 10
+HEARTBEAT_MS = 500
+DEAD_PEER_MS = 2000
+MAX_INBOUND_BYTES = 1 << 20  # on a bound socket, a peer that sends more is disconnected
+
+
+class InUseError(InputError):
+    """Another program is listening there."""
+
+
+def bind(context: zmq.Context, kind: int, endpoint: str, security: Security = OPEN) -> zmq.Socket:
+    """A bound socket. It takes over a dead program's ipc path, but never a live one or a file."""
+    endpoints.check(endpoint)
+    with _opening(context, kind, security, f"cannot bind {endpoint}") as socket:
+        socket.maxmsgsize = MAX_INBOUND_BYTES
+        socket.ipv6 = endpoint.startswith("tcp://[")
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
+        if security.key and not endpoint.startswith("inproc://"):
+            curve.as_server(socket, endpoint, security)
+        if path := endpoints.ipc_path(endpoint):
+            with _locked(path.parent):
+                _check_vacant(path)
+                socket.bind(endpoint)
+        else:
+            socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+    return socket
+
+
+def connect(
+    context: zmq.Context,
+    kind: int,
+    endpoint: str | Sequence[str],
+    security: Security = OPEN,
+    server_keys: Sequence[str] = (),
+) -> zmq.Socket:
+    """A socket connected to one endpoint or several. A SUB socket is subscribed to everything.
+
+    `server_keys` names one public key, or one per endpoint; by default the server is the loop.
+    There is no limit on size here, since libzmq never reconnects after a frame that breaks one.
+    """
+    listed = [endpoint] if isinstance(endpoint, str) else list(endpoint)
+    keys = list(server_keys) or [security.loop_key]
+    if len(keys) not in (1, len(listed)):
+        raise InputError(f"{len(keys)} server keys for {len(listed)} endpoints: give one, or one for each")
+    with _opening(context, kind, security, f"cannot connect to {', '.join(listed)}") as socket:
+        socket.reconnect_ivl = RECONNECT_MS
+        if kind == zmq.SUB:
+            socket.subscribe(b"")
+        for index, address in enumerate(map(endpoints.check, listed)):
+            tcp = address.startswith("tcp://")
+            socket.ipv6 = address.startswith("tcp://[")
+            # Without heartbeats a peer that lost power looks like one with nothing to say.
+            socket.heartbeat_ivl = HEARTBEAT_MS if tcp else 0
+            socket.heartbeat_timeout = socket.connect_timeout = socket.handshake_ivl = DEAD_PEER_MS * tcp
+            if security.key and not address.startswith("inproc://"):
+                curve.as_client(socket, security, keys[index % len(keys)])
+            socket.connect(address)
+    return socket
+
+
+def release(socket: zmq.Socket, linger_ms: int = 0) -> None:
+    """Close a bound socket, and remove the ipc path that libzmq would leave behind."""
+    if path := endpoints.ipc_path(os.fsdecode(socket.last_endpoint)):
+        with suppress(OSError):
+            path.unlink()
+    socket.close(linger_ms)
+
+
+@contextmanager
+def _opening(context: zmq.Context, kind: int, security: Security, failure: str) -> Iterator[zmq.Socket]:
+    curve.check(security)
+    socket = context.socket(kind)
+    socket.linger = 0
+    try:
+        yield socket
+    except BaseException as error:
+        socket.close()
+        if not isinstance(error, zmq.ZMQError | OSError):
+            raise
+        if error.errno == errno.EADDRINUSE:
+            raise InUseError(f"{failure}: it is in use by another program") from None
+        if error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL):
+            raise InputError(f"{failure}: this host has no such address or interface") from None
+        raise InputError(f"{failure}: {zmq.strerror(error.errno or errno.EINVAL)}") from None
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Make looking and binding one step, for two programs that start at once."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        for _ in range(1000):  # the lock is held for microseconds; past 5 s its holder is not one of ours
+            with suppress(BlockingIOError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.005)
+        else:
+            raise InputError(f"cannot bind in {folder}: another program keeps the folder locked")
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _check_vacant(path: Path) -> None:
+    """libzmq unlinks whatever it finds at an ipc path, so look first."""
+    if not os.path.lexists(path):
+        return
+    if not stat.S_ISSOCK(path.lstat().st_mode):
+        raise InputError(f"cannot bind ipc://{path}: a file that is not a socket is in the way")
+    with unix.socket(unix.AF_UNIX) as probe:
+        probe.setblocking(False)
+        result = probe.connect_ex(str(path))
+    if result not in (errno.ECONNREFUSED, errno.ENOENT):
+        raise OSError(errno.EACCES if result == errno.EACCES else errno.EADDRINUSE, "")
