@@ -48,6 +48,15 @@ class Tile(Section, frozen=True):
     guide_constants_m: tuple[float, float] = (0.0, 0.0)
     science_constant_m: float = 0.0
     zero_on_start: bool = False  # take the first frame's readings as the reference
+    attitude_deg: Vec3 | None = None  # right ascension and declination of +z, and position angle of +y
+
+
+class Field(Section, frozen=True):
+    """Where targets may be. What is left out depends on the truss: see `geometry.field_of`."""
+
+    centre: Vec3 | None = None
+    width_deg: float = 15.0  # the side of a square
+    stroke_m: float | None = None  # the largest delay of either sign
 
 
 class Truss(Section, frozen=True):
@@ -115,6 +124,7 @@ class Config(Section, frozen=True):
     loop: Loop = Loop()
     bus: Bus = Bus()
     tile: Tile = Tile()
+    field: Field = Field()
     truss: Truss = Truss()
     solver: Solver = Solver()
     predictor: Predictor = Predictor()

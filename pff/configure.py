@@ -1,0 +1,153 @@
+"""Load a configuration, and refuse one that the loop could not fly."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from pff import geometry, limits
+from pff.config import REFERENCE_FIDUCIALS_M, Config, Truss
+from pff.errors import InputError
+from pff.files import read_toml
+from pff.schema import convert, locate
+
+MAX_SIZE_M = 1e4
+MIN_SPACING_M = 1e-6
+MAX_DWELL_S = 1e7
+
+RANGES: dict[str, tuple[float, float]] = {
+    "loop.rate_hz": (0.1, limits.MAX_RATE_HZ),
+    "loop.cutoff_periods": (0.01, 1),
+    "loop.coast_s": (0, 3600),
+    "loop.recovery_m_s": (1e-9, 1000),
+    "tile.roll_m": (-MAX_SIZE_M, MAX_SIZE_M),
+    "tile.guide_constants_m": (-MAX_SIZE_M, MAX_SIZE_M),
+    "tile.science_constant_m": (-MAX_SIZE_M, MAX_SIZE_M),
+    "tile.attitude_deg": (-360, 360),
+    "field.width_deg": (0.001, 360),
+    "field.stroke_m": (1e-6, MAX_SIZE_M),
+    "truss.fiducials_m": (-MAX_SIZE_M, MAX_SIZE_M),
+    "solver.metrology_steps": (1, 10),
+    "solver.attitude_iterates": (1, 10),
+    "predictor.lead_s": (0, 10),
+    "predictor.taps": (1, limits.MAX_TAPS),
+    "predictor.memory_s": (0.001, 1e6),
+    "screen.slip_m": (1e-9, 1),
+    "screen.residual_m": (1e-15, 1),
+    "screen.gauge_jump_m": (1e-15, 1),
+    "screen.guide_jump_m": (1e-15, 1),
+    "screen.max_rotation_rad": (1e-9, 1),
+    "screen.max_flex_m": (1e-12, 1),
+    "telemetry.decimation": (1, 1_000_000),
+    "host.cpu": (0, 1023),
+    "host.io_cpu": (0, 1023),
+    "host.priority": (0, 99),
+    "host.io_priority": (0, 99),
+    "host.timer_slack_ns": (0, 1_000_000_000),
+    "host.spin_s": (0, 1),
+}
+
+
+def load_config(path: str | Path | None = None) -> Config:
+    """The checked configuration in a TOML or JSON file; with no path, the reference instrument."""
+    return Config() if path is None else parse_config(read_toml(path), str(path), Path(path).parent)
+
+
+def parse_config(data: dict[str, Any], source: str = "configuration", folder: Path = Path()) -> Config:
+    """Check settings that came from `source`. Files that they name are looked for in `folder`."""
+    config = convert(data, Config, source)
+    try:
+        config = replace(config, truss=_own_truss(config.truss, data.get("truss", {})))
+        validate(config)
+    except InputError as error:
+        key = re.match(r"[\w.\[\]]*", str(error))
+        raise InputError(f"{locate(source, key[0] if key else '')}: {error}") from None
+    return config
+
+
+def validate(config: Config) -> list[str]:
+    """Raise InputError for the first thing that is wrong. Returns warnings."""
+    _check_ranges(config)
+    _check_truss(config.truss)
+    tile = config.tile
+    directions = [("tile.guide_stars", star) for star in tile.guide_stars]
+    directions += [("tile.roll_axis", tile.roll_axis), ("field.centre", config.field.centre)]
+    for key, direction in directions:
+        if direction is not None:
+            with _about(key):
+                geometry.unit(direction)
+    with _about("tile.guide_stars"):
+        warnings = geometry.check_guides(config, tile.guide_stars, tile.roll_axis)
+    with _about("tile.target"):
+        geometry.check_target(config, tile.target)
+    if len(config.plan) > limits.MAX_PLAN_TARGETS:
+        raise InputError(f"plan has {len(config.plan)} targets; the limit is {limits.MAX_PLAN_TARGETS}")
+    for index, observation in enumerate(config.plan):
+        _check_range(f"plan[{index}].dwell_s", observation.dwell_s, 1 / config.loop.rate_hz, MAX_DWELL_S)
+        with _about(f"plan[{index}].target {observation.name}".strip()):
+            geometry.check_target(config, observation.target)
+    return warnings
+
+
+@contextmanager
+def _about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _check_range(key: str, value: Any, low: float, high: float) -> None:
+    for number in np.ravel(() if value is None else value):
+        if not low <= number <= high:
+            raise InputError(f"{key} must be from {low:g} to {high:g}, not {number:g}")
+
+
+def _check_ranges(config: Config) -> None:
+    for key, (low, high) in RANGES.items():
+        _check_range(key, attrgetter(key)(config), low, high)
+    frames = config.predictor.lead_s * config.loop.rate_hz
+    if frames > limits.MAX_LEAD_FRAMES:
+        raise InputError(f"predictor.lead_s is {frames:g} frames; the limit is {limits.MAX_LEAD_FRAMES}")
+    if config.bus.sensors == ():
+        raise InputError("bus.sensors is an empty list; name an endpoint, or leave the key out")
+
+
+def _own_truss(truss: Truss, given: dict[str, Any]) -> Truss:
+    """Keep the reference instrument's links and auxiliary baseline off a truss that they do not describe."""
+    if "links" not in given and len(truss.fiducials_m) != len(REFERENCE_FIDUCIALS_M):
+        raise InputError(
+            f"truss.fiducials_m has {len(truss.fiducials_m)} fiducials, but the default links are for the "
+            "reference instrument's 6; list yours in truss.links, and set science, guide and roll"
+        )
+    if "auxiliary" not in given and truss.fiducials_m[:6] != REFERENCE_FIDUCIALS_M:
+        return replace(truss, auxiliary=truss.science)
+    return truss
+
+
+def _check_truss(truss: Truss) -> None:
+    count = len(truss.fiducials_m)
+    if not 3 <= count <= limits.MAX_FIDUCIALS:
+        raise InputError(
+            f"truss.fiducials_m has {count} fiducials; the limits are 3 and {limits.MAX_FIDUCIALS}"
+        )
+    if len(truss.links) > limits.MAX_LINKS:
+        raise InputError(f"truss.links has {len(truss.links)} links; the limit is {limits.MAX_LINKS}")
+    pairs = [("links", link) for link in truss.links]
+    pairs += [(name, getattr(truss, name)) for name in ("science", "guide", "roll", "auxiliary")]
+    for name, pair in pairs:
+        if not all(1 <= number <= count for number in pair):
+            raise InputError(f"truss.{name} has {list(pair)}, but the fiducials are numbered 1 to {count}")
+        if np.linalg.norm(geometry.span(truss, pair)) < MIN_SPACING_M:
+            raise InputError(f"truss.{name} has {list(pair)}, whose two ends are at the same place")
+    unordered = [sorted(link) for link in truss.links]
+    for index, link in enumerate(unordered):
+        if link in unordered[:index]:
+            raise InputError(f"truss.links has {link} twice")
+    with _about("truss.links"):
+        geometry.pseudoinverse(truss)
