@@ -1,0 +1,164 @@
+"""A scenario's physics: every key, with its default. What a scenario leaves out is still and noise-free."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from pff.config import Section, Vec3
+
+Small = Annotated[float, Meta(ge=0, le=1)]  # an amplitude in metres or radians, or a short time
+Signed = Annotated[float, Meta(ge=-1, le=1)]
+Positive = Annotated[float, Meta(ge=1e-12, le=1e9)]
+Frequency = Annotated[float, Meta(ge=1e-6, le=1e6)]
+Damping = Annotated[float, Meta(ge=1e-5, le=10)]  # as a fraction of critical
+Axes = Annotated[tuple[Literal["x", "y", "z", "skip"], ...], Meta(min_length=1)]
+AngleUnit = Literal["rad", "mrad", "urad", "deg", "arcsec", "mas"]
+FEW = Meta(max_length=64)
+
+
+class Line(Section, frozen=True):
+    """A sinusoid. Its three kinds of amplitude add."""
+
+    frequency_hz: Frequency
+    rotation_rad: tuple[Signed, Signed, Signed] = (0.0, 0.0, 0.0)
+    flex_m: Small = 0.0  # each coordinate of each fiducial gets an amplitude drawn from ± this
+    path_m: Small = 0.0  # as the rotation that moves the first target's delay by this much
+    phase_deg: float | None = None  # of a sine; drawn from the seed if left out
+
+
+class Jitter(Section, frozen=True):
+    """Random pointing about each axis, flat below the corner. With a low corner it is drift."""
+
+    rms_rad: Small
+    corner_hz: Frequency
+
+
+class Thermal(Section, frozen=True):
+    expansion_per_s: Annotated[float, Meta(ge=-1e-3, le=1e-3)] = 0.0  # a steady strain rate
+    rms_m: Small = 0.0  # a slow, random warp
+    time_s: Annotated[float, Meta(ge=1e-3, le=1e5)] = 300.0
+
+
+class Mode(Section, frozen=True):
+    """A resonance of the truss, with a shape drawn from the seed. Noise and the wheels drive it."""
+
+    frequency_hz: Frequency
+    damping: Damping = 0.005
+    rms_m: Small = 0.0  # of each fiducial coordinate, from the noise
+    mass_kg: Positive = 2000.0
+
+
+class Wheels(Section, frozen=True):
+    speeds_rpm: Annotated[tuple[Annotated[float, Meta(ge=-1e5, le=1e5)], ...], FEW] = ()  # one per wheel
+    swing_rpm: Annotated[float, Meta(ge=0, le=1e5)] = 0.0  # each speed drifts as a sinusoid of this amplitude
+    swing_period_s: Positive = 600.0
+    harmonics: tuple[tuple[Positive, Positive], ...] = ()  # rows of h and C, for a force of C Ω² at h Ω
+    file: str = ""  # the same two columns, as a table
+    coefficient_unit: Literal["N/Hz^2", "N/rpm^2", "N/(rad/s)^2"] | None = None
+    isolator_hz: Frequency = 5.0
+    isolator_damping: Damping = 0.1
+    arm_m: Positive = 1.0
+    inertia_kg_m2: Positive = 20_000.0
+
+
+class Spectrum(Section, frozen=True):
+    """A table of frequency in Hz and one-sided power density in `unit`² per Hz, a column for each axis."""
+
+    file: str
+    unit: AngleUnit
+    axes: Axes
+
+
+class Series(Section, frozen=True):
+    """A table of time in seconds and attitude: a column for each axis, or four of a quaternion."""
+
+    file: str
+    unit: AngleUnit | Literal["quaternion_xyzw", "quaternion_wxyz"]
+    axes: Axes = ("x", "y", "z")
+
+
+class Motion(Section, frozen=True):
+    lines: Annotated[tuple[Line, ...], FEW] = ()
+    jitter: Annotated[tuple[Jitter, ...], FEW] = ()
+    thermal: Thermal = Thermal()
+    modes: Annotated[tuple[Mode, ...], FEW] = ()
+    wheels: Wheels = Wheels()
+    spectra: Annotated[tuple[Spectrum, ...], Meta(max_length=4)] = ()
+    series: Annotated[tuple[Series, ...], Meta(max_length=4)] = ()
+
+
+class Gauges(Section, frozen=True):
+    noise_m: Small = 0.0
+    cyclic_m: Small = 0.0  # the amplitude of an error that repeats every half wavelength
+    wavelength_m: Positive = 1319e-9
+    offset_m: Small = 0.0  # rms of arbitrary starting readings; the loop then needs tile.zero_on_start
+
+
+class Guides(Section, frozen=True):
+    noise_m: Small = 0.0  # added in quadrature to the photon noise
+    magnitudes: tuple[Annotated[float, Meta(ge=-2, le=25)], Annotated[float, Meta(ge=-2, le=25)]] | None = (
+        None
+    )
+    aperture_m: Positive = 0.33  # the diameter of each of the two collectors
+    throughput: Annotated[float, Meta(ge=1e-6, le=1)] = 0.3
+    visibility: Annotated[float, Meta(ge=1e-3, le=1)] = 0.85
+    wavelength_m: Positive = 600e-9
+    offset_m: Small = 0.0
+
+
+class Roll(Section, frozen=True):
+    kind: Literal["rigid", "measured"] = "rigid"  # rigid: the truss rolls so that κ stays constant
+    noise_m: Small = 0.0
+
+
+class Science(Section, frozen=True):
+    publish: bool = False  # send the measured science delay
+    noise_m: Small = 0.0
+    wavelength_m: Positive = 600e-9
+    coherence_m: Positive = 3e-6  # further than this from the white-light fringe, the fringe is lost
+    exposure_s: Annotated[float, Meta(gt=0, le=100)] = 0.01  # over which visibility is taken
+
+
+class Clock(Section, frozen=True):
+    first_seq: Annotated[int, Meta(ge=-(2**62), le=2**62)] = 0
+    offset_s: Annotated[float, Meta(ge=-4e9, le=4e9)] = 0.0  # the instrument's time at the first frame
+    drift_ppm: Annotated[float, Meta(ge=-1e5, le=1e5)] = 0.0  # how much faster it runs than the host's
+    latency_s: Small = 0.0  # from a sample to its packets leaving
+    turnaround_s: Small = 0.0001  # from there to the command, in lockstep; real time measures it
+
+
+class Stage(Section, frozen=True):
+    bandwidth_hz: Frequency
+    stroke_m: Positive  # to either side
+    slew_m_s: Positive
+    delay_s: Annotated[float, Meta(ge=0, le=0.05)]  # from a command's arrival until the stage acts on it
+
+
+class DelayLine(Section, frozen=True):
+    ideal: bool = False  # always at the newest setpoint
+    motor: Stage = Stage(2.0, 2.0, 1.0, 0.005)
+    voice_coil: Stage = Stage(150.0, 5e-3, 0.05, 0.001)
+    piezo: Stage = Stage(1000.0, 15e-6, 0.01, 0.0004)
+    timeout_s: Positive = 0.05  # it follows one command's rate for at most this long
+
+
+class Star(Section, frozen=True):
+    believed: Vec3
+    true: Vec3
+
+
+class Errors(Section, frozen=True):
+    """How the truth differs from what the loop believes."""
+
+    guide_stars_rad: Small = 0.0  # each star is this far off, in a direction drawn from the seed
+    targets_rad: Small = 0.0
+    stars: tuple[Star, ...] = ()  # guides or targets whose true direction is given outright
+    fiducials_m: Small = 0.0  # rms of each coordinate
+    true_fiducials_m: tuple[Vec3, ...] = ()
+    constants_m: tuple[Signed, Signed, Signed] = (0.0, 0.0, 0.0)  # guide 1, guide 2, science
+    constants_m_s: tuple[Signed, Signed, Signed] = (0.0, 0.0, 0.0)  # and their drift
+
+
+class Judging(Section, frozen=True):
+    settle_s: Annotated[float, Meta(ge=0)] = 2.0  # left to the predictor to learn; at most half the run
+    recovered_m: Positive = 50e-9  # after a fault, the residual has to come back within this
