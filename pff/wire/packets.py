@@ -40,6 +40,7 @@ class Science(Message):
     seq: int
     t_ns: int
     delay_m: float | None
+    position_m: float | None = None  # the delay line's own position, as `delay_m` in a command counts it
 
 
 class Tick(Message):

@@ -1,0 +1,129 @@
+"""Put real hardware on the bus: a driver's readings go in, and the loop's commands come out.
+
+with Adapter("flight.toml") as bus:
+    bus.wait_for_loop()
+    for seq, t_ns in bus.frames():
+        bus.metrology(seq, t_ns, gauges.read_m())
+        bus.guide(seq, t_ns, guides.read_m())
+        if command := bus.command():
+            delay_line.follow(command.delay_m, command.rate_m_s, command.for_ns)
+"""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Self, SupportsFloat
+
+import zmq
+
+from pff.config import Config
+from pff.configure import load_config
+from pff.errors import InputError
+from pff.runtime import endpoints, sockets
+from pff.wire.packets import Command, Guide, Metrology, Packet, Ping, Science, Tick, pack, unpack
+
+Reading = SupportsFloat | None  # in metres; None or NaN when the sensor has no reading
+
+
+class Adapter:
+    """One process's end of the bus, for one thread. It reads the loop's own configuration.
+
+    Where `bus.sensors` lists several endpoints, each process binds the one numbered `sensors`, from 0.
+    """
+
+    def __init__(self, config: Config | str | Path | None = None, sensors: int = 0) -> None:
+        self.config = config if isinstance(config, Config) else load_config(config)
+        bus, security = endpoints.resolve(self.config.bus), self.config.security
+        if sensors not in range(len(bus.sensors)):
+            raise InputError(f"there is no sensors endpoint {sensors}: bus.sensors lists {len(bus.sensors)}")
+        with ExitStack() as stack:
+            context = stack.enter_context(zmq.Context())
+            # XPUB is a PUB that hears subscriptions. A pong alone could be the answer to another process.
+            self._sensors = sockets.bind(context, zmq.XPUB, bus.sensors[sensors], security)
+            stack.callback(sockets.release, self._sensors, linger_ms=200)
+            self._commands = stack.enter_context(sockets.connect(context, zmq.SUB, bus.commands, security))
+            self._stack = stack.pop_all()
+        self._subscribed = False
+
+    def wait_for_loop(self, timeout_s: float = 60.0) -> None:
+        """Return once both paths are up. What is sent before that is lost."""
+        deadline = time.monotonic() + timeout_s
+        while time.monotonic() < deadline:
+            while self._sensors.poll(0):
+                self._subscribed = self._sensors.recv().startswith(b"\x01")
+            self._send(Ping())
+            if self._receive(0.02) and self._subscribed:
+                return
+        raise TimeoutError(f"no loop answered within {timeout_s:g} s")
+
+    def frames(self) -> Iterator[tuple[int, int]]:
+        """Wake at each frame and yield its `seq` and `t_ns`, for hardware that has no frame clock.
+
+        Both come from the host's monotonic clock, so all processes on one host agree on them.
+        A frame that a slow driver overran is skipped.
+        """
+        period_ns = round(1e9 / self.config.loop.rate_hz)
+        while True:
+            seq = time.monotonic_ns() // period_ns + 1
+            time.sleep(max(0, seq * period_ns - time.monotonic_ns()) * 1e-9)
+            yield seq, seq * period_ns
+
+    def metrology(self, seq: int, t_ns: int, links_m: Iterable[Reading]) -> None:
+        """Each link's change in length since the tile began, in the order of `truss.links`."""
+        self._send(
+            Metrology(int(seq), int(t_ns), _readings("links_m", links_m, len(self.config.truss.links)))
+        )
+
+    def guide(self, seq: int, t_ns: int, delays_m: Iterable[Reading], roll_m: Reading = None) -> None:
+        """The two guide delays. Give `roll_m` only if the instrument measures it."""
+        self._send(Guide(int(seq), int(t_ns), _readings("delays_m", delays_m, 2), _reading(roll_m)))
+
+    def science(self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None) -> None:
+        """The measured science delay, for the recording; the delay line's position, for `hwsim verify`."""
+        self._send(Science(int(seq), int(t_ns), _reading(delay_m), _reading(position_m)))
+
+    def tick(self, seq: int, t_ns: int) -> None:
+        """Say that no process will send more for this frame, so that the loop need not wait."""
+        self._send(Tick(int(seq), int(t_ns)))
+
+    def command(self, timeout_s: float = 0.0) -> Command | None:
+        """The newest command since the last call, waiting this long for one."""
+        deadline = time.monotonic() + timeout_s
+        while True:
+            packets = self._receive(max(0, deadline - time.monotonic()))
+            if commands := [packet for packet in packets if isinstance(packet, Command)]:
+                return commands[-1]
+            if time.monotonic() >= deadline:
+                return None
+
+    def _send(self, packet: Packet) -> None:
+        self._sensors.send(pack(packet))
+
+    def _receive(self, timeout_s: float) -> list[Packet]:
+        packets = []
+        self._commands.poll(round(timeout_s * 1000))
+        while self._commands.poll(0):
+            with suppress(InputError):
+                packets.append(unpack(self._commands.recv()))
+        return packets
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _reading(value: Reading) -> float | None:
+    return None if value is None else float(value)
+
+
+def _readings(key: str, values: Iterable[Reading], count: int) -> list[float | None]:
+    readings = [_reading(value) for value in values]
+    if len(readings) != count:
+        raise InputError(f"{key} has {len(readings)} readings, and the configuration needs {count}")
+    return readings
