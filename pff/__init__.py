@@ -1,3 +1,35 @@
-"""Pathlength feed-forward flight software for a space interferometer."""
+"""Pathlength feed-forward flight software for a space interferometer.
+
+The names in `__all__` are the public Python API. Each loads on first use, so that the commands start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pff.config import Config
+    from pff.configure import load_config
+    from pff.errors import InputError
+    from pff.solver import Solution, Solver
+    from pff.wire import packets
 
 __version__ = "0.1.0"
+__all__ = ["Config", "InputError", "Solution", "Solver", "load_config", "packets"]
+
+_HOMES = {
+    "Client": "pff.ground.client",
+    "Config": "pff.config",
+    "FlightLoop": "pff.runtime.flight",
+    "InputError": "pff.errors",
+    "Solution": "pff.solver",
+    "Solver": "pff.solver",
+    "load_config": "pff.configure",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "packets":
+        return import_module("pff.wire.packets")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'pff' has no attribute {name!r}")

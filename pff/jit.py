@@ -20,6 +20,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
+Flags = Bytes  # numba has no arrays of booleans inside records
+Indices = NDArray[np.uint32]
+
+CACHE_LINE = 64
+ELEMENTS: dict[Any, Any] = {int: np.int64, float: np.float64, bool: np.bool_}
+ELEMENTS |= {Floats: np.float64, Ints: np.int64, Bytes: np.uint8, Indices: np.uint32}
 
 # Without numba's runtime (_nrt) compiled code cannot allocate, and it counts no references.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -84,31 +90,42 @@ class Record:
     """
 
     dtype: ClassVar[np.dtype[Any]]
+    alignment: ClassVar[int]
     meanings: ClassVar[dict[str, str]]
 
     def __init_subclass__(cls) -> None:
-        fields, cls.meanings = [], {}
+        fields, end, cls.alignment, cls.meanings = {}, 0, 1, {}
         for name, hint in cls.__annotations__.items():
             kind, *notes = get_args(hint) if get_origin(hint) is Annotated else (hint,)
-            fields.append((name, _element(kind), tuple(note for note in notes if isinstance(note, int))))
+            kind = get_args(kind)[0] if get_origin(kind) is list else kind
+            element = np.dtype(ELEMENTS.get(kind) or kind.dtype)
+            field = np.dtype((element, tuple(note for note in notes if isinstance(note, int))))
+            # Large arrays start on a cache line, so that no vector load straddles two.
+            alignment = CACHE_LINE if field.itemsize >= 512 else getattr(kind, "alignment", element.itemsize)
+            start = end + -end % alignment
+            fields[name], end, cls.alignment = (
+                (field, start),
+                start + field.itemsize,
+                max(cls.alignment, alignment),
+            )
             cls.meanings[name] = "".join(note for note in notes if isinstance(note, str))
-        cls.dtype = np.dtype((np.record, np.dtype(fields, align=True)))
+        formats, offsets = zip(*fields.values(), strict=True)
+        layout = {
+            "names": list(fields),
+            "formats": formats,
+            "offsets": offsets,
+            "itemsize": end + -end % cls.alignment,
+        }
+        cls.dtype = np.dtype((np.record, np.dtype(layout)))  # type: ignore[call-overload]
 
     @classmethod
     def new(cls) -> Self:
         """One record of zeros that starts on a cache line."""
-        memory = np.zeros(cls.dtype.itemsize + 64, np.uint8)
-        start = -memory.ctypes.data % 64
+        memory = np.zeros(cls.dtype.itemsize + CACHE_LINE, np.uint8)
+        start = -memory.ctypes.data % CACHE_LINE
         return cast(Self, memory[start : start + cls.dtype.itemsize].view(cls.dtype)[0])
 
     @classmethod
     def array(cls, length: int) -> Any:
         """Records of zeros, as a structured array."""
         return np.zeros(length, cls.dtype)
-
-
-def _element(kind: Any) -> Any:
-    if get_origin(kind) is list:
-        kind = get_args(kind)[0]
-    elements = {int: np.int64, float: np.float64, Floats: np.float64, Ints: np.int64, Bytes: np.uint8}
-    return np.bool_ if kind is bool else elements.get(kind) or kind.dtype

@@ -8,3 +8,4 @@ MAX_RATE_HZ = 100_000
 MAX_TAPS = 128
 MAX_LEAD_FRAMES = 1000
 MAX_PLAN_TARGETS = 4096
+MIN_COUNT, MAX_COUNT = -(2**60), 3 * 2**61  # of `seq` and `t_ns`, so that differences fit in 64 bits

@@ -1,0 +1,164 @@
+"""What an operator, or the observing plan, may change between two cycles."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Annotated
+
+from pff.core.fit import fit
+from pff.core.frames import relink
+from pff.core.gauges import Health
+from pff.core.guides import forget_guide
+from pff.core.predictor import retarget
+from pff.core.state import Cycle
+from pff.core.vectors import Vec3, norm, scale, store, vec
+from pff.jit import Floats, Record, entry, kernel
+
+
+class Do(IntEnum):
+    """Recordings hold these numbers."""
+
+    STANDBY = 1
+    TRACK = 2  # also believes a guide that is in doubt
+    TARGET = 3  # vectors: the target
+    TILE = 4  # vectors: guide 1, guide 2, the target and the roll axis; zeros keep the target and use guide 1
+    BASELINE = 5  # index: 0 science, 1 auxiliary
+    MASK = 6  # index: the gauge, from 0
+    UNMASK = 7
+    RELINK = 8  # the connection to an instrument was lost
+    RESET = 9  # this and the rest are the loop's business, and change no command
+    RECORD = 10
+    STOP_RECORDING = 11
+    STOP = 12
+
+
+class Refusal(IntEnum):
+    NONE = 0
+    NO_SUCH_GAUGE = 1
+    NOT_RIGID = 2
+    NO_SUCH_BASELINE = 3
+
+
+REASONS = {
+    Refusal.NO_SUCH_GAUGE: "there is no such gauge",
+    Refusal.NOT_RIGID: "without that gauge and those already masked, the truss would not be rigid",
+    Refusal.NO_SUCH_BASELINE: "this truss has no such baseline",
+}
+
+
+class Action(Record):
+    kind: int
+    index: int
+    vectors: Annotated[Floats, 4, 3]
+
+
+def action(kind: Do, index: int = 0, vectors: Sequence[Sequence[float]] = ()) -> Action:
+    made = Action.new()
+    made.kind, made.index = kind, index
+    for row, vector in enumerate(vectors):
+        made.vectors[row] = vector
+    return made
+
+
+@entry
+def apply(cycle: Cycle, action: Action) -> Refusal:
+    """Directions have been checked by whoever built the action."""
+    state = cycle.state
+    if action.kind == Do.STANDBY:
+        state.tracking = False
+    elif action.kind == Do.TRACK:
+        state.tracking = True
+        for index in range(3):
+            if state.guides[index].doubted or state.guides[index].stuck:
+                forget_guide(state.guides[index])
+                state.unsolved = -1
+    elif action.kind == Do.TARGET:
+        _leave_plan(cycle)
+        _point(cycle, _unit(action.vectors[0]))
+    elif action.kind == Do.TILE:
+        _begin_tile(cycle, action.vectors)
+    elif action.kind == Do.BASELINE:
+        return _switch_baseline(cycle, action.index)
+    elif action.kind == Do.MASK or action.kind == Do.UNMASK:
+        return _mask(cycle, action.index, action.kind == Do.MASK)
+    elif action.kind == Do.RELINK:
+        relink(state.frames)
+        state.counts.disconnect += 1
+    return Refusal.NONE
+
+
+@kernel
+def follow_plan(cycle: Cycle, elapsed_ns: float) -> None:
+    """Go on to the next target when the dwell is over. The last one is kept."""
+    state, setup, command = cycle.state, cycle.setup, cycle.state.command
+    state.dwelt_ns += elapsed_ns
+    if state.dwelt_ns + 0.5 < setup.plan_dwells_ns[command.plan_index]:
+        return
+    state.dwelt_ns = 0.0
+    if command.plan_index + 1 == setup.plan_size:
+        state.planning = False
+        state.counts.plan_done += 1
+    else:
+        command.plan_index += 1
+        _point(cycle, vec(setup.plan_targets[command.plan_index]))
+
+
+@kernel
+def _unit(direction: Floats) -> Vec3:
+    return scale(1.0 / norm(vec(direction)), vec(direction))
+
+
+@kernel
+def _leave_plan(cycle: Cycle) -> None:
+    cycle.state.planning, cycle.state.command.plan_index = False, -1
+
+
+@kernel
+def _point(cycle: Cycle, target: Vec3) -> None:
+    state = cycle.state
+    retarget(state.predictor, cycle.setup.prediction.taps, vec(state.tile.target), target)
+    store(state.tile.target, target)
+    state.setpoint.commanded = True
+    state.command.observation += 1
+    state.counts.target_change += 1
+
+
+@kernel
+def _begin_tile(cycle: Cycle, vectors: Floats) -> None:
+    state = cycle.state
+    store(state.tile.sights[0], _unit(vectors[3] if norm(vec(vectors[3])) > 0.0 else vectors[0]))
+    store(state.tile.sights[1], _unit(vectors[0]))
+    store(state.tile.sights[2], _unit(vectors[1]))
+    if norm(vec(vectors[2])) > 0.0:
+        _leave_plan(cycle)
+        _point(cycle, _unit(vectors[2]))
+    else:
+        state.command.observation += 1
+    state.wants_reference = True
+    state.command.tile += 1
+
+
+@kernel
+def _switch_baseline(cycle: Cycle, index: int) -> Refusal:
+    state = cycle.state
+    if not 0 <= index <= 1 or norm(vec(cycle.setup.truss.baselines[index].rest_m)) == 0.0:
+        return Refusal.NO_SUCH_BASELINE
+    if index != state.tile.baseline:
+        state.tile.baseline = index
+        state.predictor.rebased = state.setpoint.commanded = True
+        state.command.observation += 1
+    return Refusal.NONE
+
+
+@kernel
+def _mask(cycle: Cycle, index: int, masked: bool) -> Refusal:
+    truss, each, work = cycle.setup.truss, cycle.state.gauges.each, cycle.work
+    if not 0 <= index < truss.link_count:
+        return Refusal.NO_SUCH_GAUGE
+    if masked:
+        for j in range(truss.link_count):
+            work.used[j] = j != index and each[j].health != Health.MASKED
+        fit(truss, cycle.setup.limits, work)
+        if not work.rigid:
+            return Refusal.NOT_RIGID
+    each[index].health = Health.MASKED if masked else Health.GOOD
+    return Refusal.NONE

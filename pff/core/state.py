@@ -1,0 +1,61 @@
+"""All that a cycle is given, and all that it remembers."""
+
+from typing import Annotated
+
+from pff.core.events import Counts
+from pff.core.feedforward import Tile
+from pff.core.fit import Fit
+from pff.core.frames import Frames
+from pff.core.gauges import Gauges
+from pff.core.guides import Guide
+from pff.core.history import Limits
+from pff.core.predictor import Predictor, Settings
+from pff.core.setpoint import Setpoint
+from pff.core.truss import Truss
+from pff.jit import Bytes, Floats, Record
+from pff.limits import MAX_PLAN_TARGETS
+from pff.wire.decode import Packet
+from pff.wire.encode import COMMAND_BYTES, Answer
+
+
+class Setup(Record):
+    """From the configuration. It never changes."""
+
+    limits: Limits
+    prediction: Settings
+    coast_ns: float
+    recovery_m_s: float
+    plan_size: int
+    truss: Truss
+    plan_targets: Annotated[Floats, MAX_PLAN_TARGETS, 3]
+    plan_dwells_ns: Annotated[Floats, MAX_PLAN_TARGETS]
+
+
+class State(Record):
+    """With the setup, this decides every later command, so a copy of it is where a replay can start."""
+
+    command: Answer
+    out: Annotated[Bytes, COMMAND_BYTES]
+    out_size: int
+    tracking: bool
+    wants_reference: bool  # the next whole frame begins the tile
+    planning: bool
+    dwelt_ns: float
+    unsolved: int  # frames since the last solved one; -1 if there is none to go by
+    roll_measured: bool
+    out_of_range: bool
+    tile: Tile
+    setpoint: Setpoint
+    counts: Counts
+    guides: Annotated[list[Guide], 3]  # roll, guide 1, guide 2
+    frames: Frames
+    gauges: Gauges
+    predictor: Predictor
+
+
+class Cycle(Record):
+    solved_after: int  # frames between the last two solved, for `adapt`; 0 if unknown; -1 if this one was not
+    packet: Packet
+    work: Fit
+    state: State
+    setup: Setup

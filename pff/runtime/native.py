@@ -1,0 +1,47 @@
+"""The compiled driver. Between a packet and its command there is no interpreter, and no lock or allocation of ours."""
+
+from typing import Annotated
+
+from pff.core.frames import Heard
+from pff.intrinsics import acquire
+from pff.jit import Bytes, Record, entry, kernel
+from pff.limits import MAX_PACKET_BYTES
+from pff.runtime.loop import Loop, finish, respond, serve, take
+from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke
+from pff.runtime.zmqlib import Port, clock_ns, receive, send, sleep, yield_core
+from pff.wire.encode import PONG
+
+
+class Wiring(Record):
+    sensors: Port
+    commands: Port
+    packet: Annotated[Bytes, MAX_PACKET_BYTES + 1]
+
+
+@entry
+def run(loop: Loop, pace: Pace, wiring: Wiring) -> None:
+    sensors, state = wiring.sensors, loop.cycle.state
+    while not acquire(loop.mailbox.stop):
+        size = receive(sensors, wiring.packet)
+        now_ns, heard = clock_ns(sensors), Heard.NOTHING
+        if size >= 0:
+            heard = take(loop, wiring.packet, size, now_ns)
+        if heard == Heard.PING:
+            send(wiring.commands, PONG, len(PONG))
+        if must_answer(loop, pace, heard.value, size < 0, now_ns):
+            respond(loop)
+            send(wiring.commands, state.out, state.out_size)
+            finish(loop, clock_ns(sensors))
+        elif size < 0:
+            _wait(loop, pace, sensors, now_ns)
+
+
+@kernel
+def _wait(loop: Loop, pace: Pace, sensors: Port, now_ns: int) -> None:
+    serve(loop)
+    until_ns = alarm_ns(loop, pace, now_ns)
+    if until_ns > now_ns:
+        sleep(sensors, until_ns - now_ns)
+        woke(loop, until_ns, clock_ns(sensors))
+    else:
+        yield_core()  # spinning, but the thread that brings the packet may need this core

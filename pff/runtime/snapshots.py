@@ -1,0 +1,92 @@
+"""A cycle's state as named fields, so that a recording outlives changes to the layout."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pff.core.state import Cycle, State
+from pff.errors import InputError
+
+
+def capture(initial: Cycle, state: State) -> dict[str, Any]:
+    """The fields that have changed since the start, and the constants that another host might round otherwise."""
+    start, now = dict(_leaves(_array(initial)["state"])), np.frombuffer(state, State.dtype)  # type: ignore[call-overload]
+    changed = {name: array for name, array in _leaves(now) if array.tobytes() != start[name].tobytes()}
+    return {
+        "sizes": _sizes(initial),
+        "constants": {name: _packed(array) for name, array in _constants(initial)},
+        "state": {name: _packed(array) for name, array in changed.items()},
+    }
+
+
+def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
+    """Put captured fields into a new cycle. Constants that differ beyond rounding are changed settings, and stay."""
+    try:
+        for name, array in _constants(cycle):
+            recorded = _unpacked(fields["constants"].get(name, b""), array)
+            if np.allclose(recorded, array, rtol=0, atol=1e-11 * abs(array).max()):
+                array[...] = recorded
+        links, taps = fields["sizes"]
+        begun = "command.cycle" in fields["state"]
+        if begun and [links, taps] != _sizes(cycle):
+            raise InputError(
+                f"this recording starts in mid-run, so it needs its own {links} links and {taps} taps"
+            )
+        for name, array in _leaves(_array(cycle)["state"]):
+            if name in fields["state"]:
+                array[...] = _unpacked(fields["state"][name], array)
+        _check(cycle)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError("the recording is damaged: a snapshot cannot be read") from None
+
+
+def _check(cycle: Cycle) -> None:
+    """Compiled code indexes by these without checking."""
+    state, frames = cycle.state, cycle.state.frames
+    ranges = [
+        (frames.ready, -1, len(frames.slots) - 1),
+        (frames.in_use, 0, len(frames.slots)),
+        (frames.period_ns, 1, 1e11),
+        (state.out_size, len(state.out), len(state.out)),
+        (state.tile.baseline, 0, 1),
+        (state.tile.iterates, 1, 100),
+        (state.command.plan_index, 0 if state.planning else -1, len(cycle.setup.plan_dwells_ns) - 2),
+        (state.predictor.best, 0, 1),
+        (state.predictor.coasted, 0, 2**62),
+        (state.predictor.learner.examples, 0, 2**62),
+    ]
+    if not all(least <= value <= most for value, least, most in ranges):
+        raise ValueError
+
+
+def _sizes(cycle: Cycle) -> list[int]:
+    return [int(cycle.setup.truss.link_count), int(cycle.setup.prediction.taps)]
+
+
+def _constants(cycle: Cycle) -> Iterator[tuple[str, np.ndarray]]:
+    for name, array in _leaves(_array(cycle)):
+        if name.startswith(("setup.", "state.tile.", "state.command.")) and array.dtype == np.float64:
+            yield name, array
+
+
+def _array(cycle: Any) -> np.ndarray:
+    """The one-element array that a new record is a view of."""
+    return cycle.base
+
+
+def _leaves(array: np.ndarray, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Each field's dotted name, and a view through which it can be written."""
+    for name in array.dtype.names or ():
+        field = array[name]
+        yield from _leaves(field, f"{prefix}{name}.") if field.dtype.names else [(prefix + name, field)]
+
+
+def _packed(array: np.ndarray) -> bytes:
+    return array.tobytes().rstrip(b"\0")
+
+
+def _unpacked(data: bytes, like: np.ndarray) -> np.ndarray:
+    return np.frombuffer(data.ljust(like.nbytes, b"\0"), like.dtype).reshape(like.shape)
