@@ -1,8 +1,15 @@
 """The `pff` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
+from pff.cli import ctl, recordings, run
 from pff.commandline import application, launch
 
 app = application("pff", "Pathlength feed-forward flight software and its ground tools.")
+app.command()(run.run)
+app.add_typer(ctl.ctl, name="ctl")
+app.command()(ctl.watch)
+app.command()(recordings.replay)
+app.command()(recordings.export)
+app.command()(ctl.keys)
 
 
 def main() -> None:

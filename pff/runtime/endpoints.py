@@ -19,6 +19,8 @@ def resolve(bus: Bus) -> Bus:
     """The bus with its defaults filled in and every endpoint checked. `sensors` becomes a tuple."""
     listed = (bus.sensors,) if isinstance(bus.sensors, str) else bus.sensors or ("",)
     sensors = tuple(dict.fromkeys(check(endpoint or default("sensors")) for endpoint in listed))
+    if any(endpoint.startswith("tcp://*") for endpoint in sensors):
+        raise InputError("the loop connects to `sensors`, so write the instrument's address in place of *")
     commands = check(bus.commands or default("commands"))
     telemetry = check(bus.telemetry or default("telemetry"))
     control = check(bus.control or default("control"))

@@ -8,6 +8,7 @@ import stat
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import cycle
 from pathlib import Path
 
 import zmq
@@ -28,11 +29,13 @@ class InUseError(InputError):
     """Another program is listening there."""
 
 
-def bind(context: zmq.Context, kind: int, endpoint: str, security: Security = OPEN) -> zmq.Socket:
+def bind(
+    context: zmq.Context, kind: int, endpoint: str, security: Security = OPEN, queue: int = 1000
+) -> zmq.Socket:
     """A bound socket. It takes over a dead program's ipc path, but never a live one or a file."""
     endpoints.check(endpoint)
     with _opening(context, kind, security, f"cannot bind {endpoint}") as socket:
-        socket.maxmsgsize = MAX_INBOUND_BYTES
+        socket.maxmsgsize, socket.sndhwm = MAX_INBOUND_BYTES, queue
         socket.ipv6 = endpoint.startswith("tcp://[")
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
         if security.key and not endpoint.startswith("inproc://"):
@@ -51,31 +54,36 @@ def connect(
     kind: int,
     endpoint: str | Sequence[str],
     security: Security = OPEN,
-    server_keys: Sequence[str] = (),
+    server_keys: Sequence[str] | None = None,
 ) -> zmq.Socket:
     """A socket connected to one endpoint or several. A SUB socket is subscribed to everything.
 
-    `server_keys` names one public key, or one per endpoint; by default the server is the loop.
+    The server is the loop, unless `server_keys` is given as `attach` takes it.
     There is no limit on size here, since libzmq never reconnects after a frame that breaks one.
     """
-    listed = [endpoint] if isinstance(endpoint, str) else list(endpoint)
-    keys = list(server_keys) or [security.loop_key]
-    if len(keys) not in (1, len(listed)):
-        raise InputError(f"{len(keys)} server keys for {len(listed)} endpoints: give one, or one for each")
+    listed = [endpoint] if isinstance(endpoint, str) else endpoint
     with _opening(context, kind, security, f"cannot connect to {', '.join(listed)}") as socket:
-        socket.reconnect_ivl = RECONNECT_MS
         if kind == zmq.SUB:
             socket.subscribe(b"")
-        for index, address in enumerate(map(endpoints.check, listed)):
-            tcp = address.startswith("tcp://")
-            socket.ipv6 = address.startswith("tcp://[")
-            # Without heartbeats a peer that lost power looks like one with nothing to say.
-            socket.heartbeat_ivl = HEARTBEAT_MS if tcp else 0
-            socket.heartbeat_timeout = socket.connect_timeout = socket.handshake_ivl = DEAD_PEER_MS * tcp
-            if security.key and not address.startswith("inproc://"):
-                curve.as_client(socket, security, keys[index % len(keys)])
-            socket.connect(address)
+        attach(socket, listed, security, [security.loop_key] if server_keys is None else server_keys)
     return socket
+
+
+def attach(socket: zmq.Socket, listed: Sequence[str], security: Security, server_keys: Sequence[str]) -> None:
+    """Connect to more endpoints. Give one server key for each, or one for all, or none to trust our own."""
+    socket.reconnect_ivl = RECONNECT_MS
+    for endpoint, server_key in zip(map(endpoints.check, listed), cycle(server_keys or [security.key])):
+        tcp = endpoint.startswith("tcp://")
+        socket.ipv6 = endpoint.startswith("tcp://[")
+        # Without heartbeats a peer that lost power looks like one with nothing to say.
+        socket.heartbeat_ivl = HEARTBEAT_MS * tcp
+        socket.heartbeat_timeout = socket.connect_timeout = socket.handshake_ivl = DEAD_PEER_MS * tcp
+        if security.key and not endpoint.startswith("inproc://"):
+            curve.as_client(socket, security, server_key)
+        try:
+            socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            raise InputError(f"cannot connect to {endpoint}: {error.strerror}") from None
 
 
 def release(socket: zmq.Socket, linger_ms: int = 0) -> None:

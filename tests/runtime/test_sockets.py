@@ -1,4 +1,3 @@
-import os
 import socket as unix
 import stat
 from concurrent.futures import ThreadPoolExecutor

@@ -1,0 +1,230 @@
+"""`pff ctl`, `pff watch` and `pff keys`: the operator's commands."""
+
+import json
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pff.errors import InputError
+
+if TYPE_CHECKING:
+    from pff.config import Config
+
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", "-c", help="Take the endpoint and keys from this configuration.")
+]
+GAUGE = typer.Argument(help="Its number from 1 in packet order, or its fiducials, as 2-5.")
+Vector = tuple[float, float, float]
+
+ctl = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+
+
+@ctl.callback()
+def options(
+    context: typer.Context,
+    control: Annotated[str, typer.Option(metavar="EP", help="The loop's control endpoint.")] = "",
+    config: ConfigOption = None,
+    timeout: Annotated[float, typer.Option(metavar="S", help="How long to wait for the answer.")] = 5.0,
+) -> None:
+    """Command a running loop. A request is acknowledged with its cycle, or refused with a reason.
+
+    \b
+    Example: pff ctl target 0.1 -0.05 1
+    """
+    context.obj = control, config, timeout
+
+
+def _ask(context: typer.Context, name: str, **arguments: Any) -> dict[str, Any]:
+    from pff.ground.client import Client
+
+    control, path, timeout_s = context.obj
+    config = _load(path)
+    with Client(control or config.bus.control, config.security, timeout_s) as client:
+        reply = client.request(name, **arguments)
+    if name != "status":
+        print(f"{context.info_name}: done at cycle {reply['cycle']}")
+    return reply
+
+
+def _load(path: Path | None) -> "Config":
+    from pff.config import Config
+
+    if path is None:
+        return Config()
+    from pff.configure import load_config
+
+    return load_config(path)
+
+
+@ctl.command()
+def status(
+    context: typer.Context,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+) -> None:
+    """Show the mode, timing and counts.
+
+    \b
+    Example: pff ctl status --json
+    """
+    from pff.ground.summary import describe
+
+    found = _ask(context, "status")["status"]
+    print(json.dumps(found, indent=2) if as_json else describe(found))
+
+
+@ctl.command()
+def standby(context: typer.Context) -> None:
+    """Hold the delay line still.
+
+    \b
+    Example: pff ctl standby
+    """
+    _ask(context, "standby")
+
+
+@ctl.command()
+def track(context: typer.Context) -> None:
+    """Follow the target.
+
+    \b
+    Example: pff ctl track
+    """
+    _ask(context, "track")
+
+
+@ctl.command(context_settings={"ignore_unknown_options": True})  # so that -0.05 is a number
+def target(context: typer.Context, direction: Annotated[Vector, typer.Argument(metavar="X Y Z")]) -> None:
+    """Set the target, as a direction in the truss frame at the start of the tile.
+
+    \b
+    Example: pff ctl target 0.1 -0.05 1
+    """
+    _ask(context, "set_target", target=direction)
+
+
+@ctl.command()
+def tile(
+    context: typer.Context,
+    guide1: Annotated[Vector, typer.Option(metavar="X Y Z", help="The first guide star.")],
+    guide2: Annotated[Vector, typer.Option(metavar="X Y Z", help="The second guide star.")],
+    target: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, unchanged.")] = None,
+    roll_axis: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, guide 1.")] = None,
+) -> None:
+    """Begin a tile: new guide stars, with the current readings as the reference.
+
+    \b
+    Example: pff ctl tile --guide1 0 0.02 1 --guide2 1 -0.03 0
+    """
+    _ask(context, "begin_tile", guide_stars=[guide1, guide2], target=target, roll_axis=roll_axis)
+
+
+@ctl.command()
+def baseline(
+    context: typer.Context, name: Annotated[str, typer.Argument(help="science or auxiliary")]
+) -> None:
+    """Choose the baseline whose delay is commanded.
+
+    \b
+    Example: pff ctl baseline auxiliary
+    """
+    _ask(context, "use_baseline", baseline=name)
+
+
+@ctl.command()
+def mask(context: typer.Context, gauge: Annotated[str, GAUGE]) -> None:
+    """Solve without a gauge.
+
+    \b
+    Example: pff ctl mask 2-5
+    """
+    _ask(context, "mask", gauge=gauge)
+
+
+@ctl.command()
+def unmask(context: typer.Context, gauge: Annotated[str, GAUGE]) -> None:
+    """Use a gauge again.
+
+    \b
+    Example: pff ctl unmask 2-5
+    """
+    _ask(context, "unmask", gauge=gauge)
+
+
+@ctl.command()
+def record(
+    context: typer.Context,
+    file: Annotated[str, typer.Argument(help="On the loop's host, relative to the loop's folder.")],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier recording.")] = False,
+) -> None:
+    """Start recording.
+
+    \b
+    Example: pff ctl record /tmp/night.mcap
+    """
+    print(f"recording to {_ask(context, 'start_recording', path=file, overwrite=overwrite)['path']}")
+
+
+@ctl.command()
+def stop_recording(context: typer.Context) -> None:
+    """Stop recording, and close the file.
+
+    \b
+    Example: pff ctl stop-recording
+    """
+    _ask(context, "stop_recording")
+
+
+@ctl.command()
+def reset(context: typer.Context) -> None:
+    """Reset the statistics.
+
+    \b
+    Example: pff ctl reset
+    """
+    _ask(context, "reset_statistics")
+
+
+@ctl.command()
+def stop(context: typer.Context) -> None:
+    """Stop the loop.
+
+    \b
+    Example: pff ctl stop
+    """
+    _ask(context, "stop")
+
+
+def watch(
+    telemetry: Annotated[str, typer.Option(metavar="EP", help="The loop's telemetry endpoint.")] = "",
+    config: ConfigOption = None,
+    once: Annotated[bool, typer.Option("--once", help="Print one screen and exit.")] = False,
+    duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this long.")] = None,
+) -> None:
+    """A live dashboard of mode, delay, latency, misses and sensor health. Ctrl-C leaves it.
+
+    \b
+    Example: pff watch --telemetry tcp://127.0.0.1:7703
+    """
+    from pff.ground.watch import show
+
+    if duration is not None and not duration > 0:
+        raise InputError(f"--duration must be above 0 s, not {duration:g}")
+    loaded = _load(config)
+    with suppress(KeyboardInterrupt):
+        show(telemetry or loaded.bus.telemetry, loaded.security, once, duration)
+
+
+def keys(names: Annotated[list[Path], typer.Argument(metavar="NAME...")]) -> None:
+    """Make CURVE keys: NAME.key to hand out, and NAME.key_secret to keep.
+
+    \b
+    Example: pff keys keys/loop keys/instrument keys/operator
+    """
+    from pff.runtime.security import make_keys
+
+    for name in names:
+        print(*make_keys(name), sep="\n")
+    print("Name them in the [security] section of each configuration.", file=sys.stderr)

@@ -1,0 +1,99 @@
+"""`pff replay` and `pff export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pff.errors import InputError
+
+File = Annotated[Path, typer.Argument(help="A recording made by `pff run --record`.")]
+FORMATS = ("csv", "npy", "mcap")
+
+
+def replay(
+    file: File,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; repeatable.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option("--config", "-c", help="Use this configuration, not the recorded one.")
+    ] = None,
+) -> None:
+    """Rerun a recording. Exits 0 only if it holds commands and every one matches to the bit.
+
+    \b
+    Example: pff replay run.mcap --set predictor.lead_s=0.001
+    """
+    from pff.configure import load_config
+    from pff.ground.recording import Recording
+    from pff.ground.replay import Comparison, changes, with_settings
+
+    recording, comparison = Recording(file), Comparison()
+    changed = with_settings(load_config(config) if config else recording.config, settings or [])
+    for change in changes(recording.config, changed):
+        print(change)
+    try:
+        for block in recording.blocks(changed):
+            comparison.add(block.rows)
+    except InputError as error:
+        if comparison.compared:
+            raise InputError(f"{error}; before that, {comparison.describe().splitlines()[0]}") from None
+        raise
+    print(comparison.describe(), *recording.notes(), sep="\n")
+    raise typer.Exit(0 if comparison.identical else 1)
+
+
+def export(
+    file: File,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="By default beside the recording; - for stdout."),
+    ] = None,
+    form: Annotated[
+        str, typer.Option("--format", metavar="csv|npy|mcap", help="By default the output's suffix, or csv.")
+    ] = "",
+    table: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="commands (the default), metrology, guide, science or actions."),
+    ] = "",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")] = False,
+) -> None:
+    """Convert a recording to CSV, a NumPy array, or MCAP with JSON messages for Foxglove.
+
+    \b
+    Example: pff export run.mcap -o run.npy
+    """
+    from pff.files import check_writable
+    from pff.ground.export import TABLES, write_csv, write_mcap, write_npy
+    from pff.ground.recording import Recording
+    from pff.schema import nearest
+
+    form = (form or (output and output.suffix[1:]) or "csv").lower()
+    for what, word, known in (("format", form, FORMATS), ("table", table or TABLES[0], TABLES)):
+        if word not in known:
+            raise InputError(f"unknown {what} {word!r}; {nearest(word, list(known))}")
+    recording = Recording(file)
+    output = output or file.with_name(
+        ".".join(filter(None, [file.stem, table, form.replace("mcap", "json.mcap")]))
+    )
+    piped = str(output) == "-"
+    if piped and form != "csv":
+        raise InputError("only CSV can go to standard output")
+    if output.exists() and output.samefile(file):
+        raise InputError(f"{output} is the recording itself; choose another name")
+    if not piped:
+        check_writable(output, overwrite)
+    with open(sys.stdout.fileno() if piped else output, "wb", closefd=not piped) as stream:
+        try:
+            if form == "mcap":
+                write_mcap(recording, [table] if table else TABLES, stream)
+            else:
+                (write_csv if form == "csv" else write_npy)(recording, table or TABLES[0], stream)
+        except InputError as error:
+            raise InputError(f"{error}; {output} holds what comes before") from None
+    for note in recording.notes():
+        print(f"pff: {note}", file=sys.stderr)
+    if not piped:
+        print(f"wrote {output}")

@@ -1,0 +1,118 @@
+"""Control requests: what they look like, and how each becomes a checked action for the cycle."""
+
+import re
+from typing import Any, Literal
+
+import msgpack
+
+from pff import geometry
+from pff.config import Config, Section, Vec3
+from pff.core.actions import Action, Do, action
+from pff.errors import InputError
+from pff.limits import MAX_PACKET_BYTES
+from pff.schema import convert, nearest
+
+
+class Plain(Section, frozen=True):
+    """A request with no arguments."""
+
+
+class SetTarget(Section, frozen=True):
+    target: Vec3
+
+
+class BeginTile(Section, frozen=True):
+    guide_stars: tuple[Vec3, Vec3]
+    target: Vec3 | None = None
+    roll_axis: Vec3 | None = None
+
+
+class UseBaseline(Section, frozen=True):
+    baseline: Literal["science", "auxiliary"]
+
+
+class Mask(Section, frozen=True):
+    gauge: int | str
+
+
+class StartRecording(Section, frozen=True):
+    path: str
+    overwrite: bool = False
+
+
+REQUESTS: dict[str, tuple[type[Section], Do | None]] = {
+    "status": (Plain, None),
+    "standby": (Plain, Do.STANDBY),
+    "track": (Plain, Do.TRACK),
+    "set_target": (SetTarget, Do.TARGET),
+    "begin_tile": (BeginTile, Do.TILE),
+    "use_baseline": (UseBaseline, Do.BASELINE),
+    "mask": (Mask, Do.MASK),
+    "unmask": (Mask, Do.UNMASK),
+    "start_recording": (StartRecording, Do.RECORD),
+    "stop_recording": (Plain, Do.STOP_RECORDING),
+    "reset_statistics": (Plain, Do.RESET),
+    "stop": (Plain, Do.STOP),
+}
+
+
+def decode(frames: list[bytes]) -> tuple[str, dict[str, Any]]:
+    """The name and arguments of a request as it came off the wire."""
+    if len(frames) != 1 or len(frames[0]) > MAX_PACKET_BYTES:
+        raise InputError(f"a request is one frame of at most {MAX_PACKET_BYTES} bytes")
+    try:
+        fields = msgpack.unpackb(frames[0], max_array_len=16, max_map_len=16)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        fields = None
+    if not isinstance(fields, dict) or not all(isinstance(key, str) for key in [*fields, fields.get("type")]):
+        raise InputError("a request is a small MessagePack map with string keys, whose `type` names it")
+    if fields.pop("v", 1) != 1:
+        raise InputError("this loop speaks protocol version 1")
+    return fields.pop("type"), fields
+
+
+def parse(name: str, arguments: dict[str, Any]) -> Section:
+    if name not in REQUESTS:
+        raise InputError(f"unknown request {name[:40]!r}; {nearest(name, list(REQUESTS))}")
+    try:
+        return convert(arguments, REQUESTS[name][0], name)
+    except RecursionError:
+        raise InputError(f"{name}: the arguments are nested too deeply") from None
+
+
+def to_action(config: Config, name: str, arguments: dict[str, Any]) -> Action:
+    """The action that a request asks for. Raises InputError with the reason if the loop could not fly it."""
+    request, kind = parse(name, arguments), REQUESTS[name][1]
+    if kind is None:
+        raise InputError(f"`{name}` asks a question and changes nothing")
+    match request:
+        case SetTarget(target):
+            geometry.check_target(config, target)
+            return action(kind, vectors=[geometry.unit(target)])
+        case BeginTile(guide_stars, target, roll_axis):
+            geometry.check_guides(config, guide_stars, roll_axis)
+            if target is not None:
+                geometry.check_target(config, target)
+            directions = [*guide_stars, target, roll_axis or guide_stars[0]]
+            return action(kind, vectors=[geometry.unit(v) if v else (0.0, 0.0, 0.0) for v in directions])
+        case UseBaseline(baseline):
+            if baseline == "auxiliary" and config.truss.auxiliary == config.truss.science:
+                raise InputError("this truss has no auxiliary baseline; set truss.auxiliary")
+            return action(kind, index=int(baseline == "auxiliary"))
+        case Mask(gauge):
+            return action(kind, index=gauge_index(config, gauge))
+    return action(kind)
+
+
+def gauge_index(config: Config, gauge: int | str) -> int:
+    """Where a gauge is in a packet, from its number (from 1) or its fiducials ("2-5")."""
+    links = [set(link) for link in config.truss.links]
+    named = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", str(gauge).strip())
+    if named and named[2] and (ends := {int(named[1]), int(named[2])}) in links:
+        return links.index(ends)
+    if named and not named[2] and 1 <= int(named[1]) <= len(links):
+        return int(named[1]) - 1
+    first = "-".join(map(str, config.truss.links[0]))
+    raise InputError(
+        f"no gauge {str(gauge)[:40]!r}: give a number from 1 to {len(links)}, or a link like {first}"
+    )

@@ -1,0 +1,176 @@
+"""The whole flight loop on threads of this process: what `pff run` runs, and the way to embed it."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+from msgspec.structs import replace
+
+from pff.config import Config
+from pff.configure import validate
+from pff.errors import InputError
+from pff.files import check_writable
+from pff.runtime import drivers, endpoints, host, security, sockets
+from pff.runtime.engine import Engine
+from pff.runtime.recorder import Recorder
+from pff.runtime.services import Services
+
+LINGER_MS = 100  # for the last command, and the answer to `stop`
+TELEMETRY_QUEUE = 10_000
+log = logging.getLogger("pff")
+
+
+class FlightLoop:
+    """Runs from `start()` to `close()`, or inside a `with` block.
+
+    Peers in this process make their sockets on `context` and use the inproc:// endpoints in `bus`.
+    A context that is passed in stays open; one that the loop made ends with it, and so do its sockets.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        lockstep: bool = False,
+        record: str | Path | None = None,
+        context: zmq.Context | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Checks and binds, which is quick. Compiling waits for `start`."""
+        for warning in validate(config):
+            log.warning("%s", warning)
+        self.config, self.bus = config, endpoints.resolve(config.bus)
+        self._lockstep, self._record, self._overwrite = lockstep, record, overwrite
+        self._check()
+        self._ended, self._failure, self._patience_s = threading.Event(), list[BaseException](), 10.0
+        self._services: Services | None = None
+        with ExitStack() as stack:
+            self._stack = stack
+            self._settings: list[host.Setting] = []
+            if context is None:
+                context, self._settings = host.tuned_context(config.host)
+                self._stack.callback(context.destroy, 0)
+            self.context = context
+            # An I/O thread of its own, so that no viewer or key exchange comes before a command.
+            self._ground = self._stack.enter_context(zmq.Context())
+            self._commands = self._bind(context, zmq.PUB, self.bus.commands)
+            self._telemetry = self._bind_ground("telemetry", zmq.PUB)
+            self._control = self._bind_ground("control", zmq.REP)
+            self._stack = stack.pop_all()
+
+    def start(self) -> Self:
+        """Returns once the loop is running."""
+        try:
+            drivers.prepare()
+            self.engine = Engine(self.config, self._lockstep)
+            self._services = services = Services(self.engine, self.bus, self._telemetry)
+            services.settings = self._settings
+            self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
+            if self._record is not None:
+                services.recorder = Recorder(self.engine, self._record, self._overwrite).start()
+            sensors, link_events = self._connect()  # only now, or a backlog would grow during the compile
+            tuned = threading.Event()
+            self._spawn("pff-loop", lambda: self._fly(sensors, tuned))
+            self._spawn("pff-services", lambda: services.run(self._control, link_events))
+            tuned.wait()
+        except BaseException:
+            self._stack.close()
+            raise
+        if advice := host.advice(self._settings):
+            log.warning("%s", advice)
+        return self
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """True once the loop has stopped, as an operator may have asked it to."""
+        return self._ended.wait(timeout_s)
+
+    def status(self) -> dict[str, Any]:
+        """What `pff ctl status --json` shows. It stays readable after `close`."""
+        if self._services is None:
+            raise InputError("the loop has not been started")
+        return self._services.status()
+
+    def close(self, patience_s: float = 10.0) -> None:
+        """Stop, waiting at most this long for a recording's disk."""
+        self._patience_s = patience_s
+        self._stack.close()
+        if self._failure:
+            raise self._failure.pop()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _check(self) -> None:
+        keys = self.config.security
+        security.check(keys)
+        if len(keys.instrument_keys) not in (0, 1, len(self.bus.sensors)):
+            raise InputError("security.instrument_keys takes one key, or one for each sensors endpoint")
+        if not (endpoints.is_local(self.bus.control) or keys.key or keys.allow_open_control):
+            raise InputError(
+                f"control on {self.bus.control} would obey anyone who can reach this host: set security.key "
+                "(see `pff keys`), or allow it with security.allow_open_control = true"
+            )
+        if self._record is not None and not Path(self._record).is_fifo():
+            check_writable(Path(self._record), self._overwrite)
+
+    def _bind(self, context: zmq.Context, kind: int, endpoint: str, queue: int = 1000) -> zmq.Socket:
+        socket = sockets.bind(context, kind, endpoint, self.config.security, queue)
+        self._stack.callback(sockets.release, socket, LINGER_MS)
+        return socket
+
+    def _bind_ground(self, name: str, kind: int) -> zmq.Socket:
+        """A default path that another loop has is no reason not to fly."""
+        endpoint = getattr(self.bus, name)
+        context = self.context if endpoint.startswith("inproc://") else self._ground
+        queue = TELEMETRY_QUEUE if kind == zmq.PUB else 1000
+        try:
+            return self._bind(context, kind, endpoint, queue)
+        except sockets.InUseError:
+            if getattr(self.config.bus, name):
+                raise
+        own = f"{endpoint}-{os.getpid()}-{id(self) >> 4 & 0xFFFF:x}"
+        log.warning("another loop has the default %s endpoint, so this one's is %s", name, own)
+        self.bus = replace(self.bus, **{name: own})
+        return self._bind(context, kind, own, queue)
+
+    def _connect(self) -> tuple[zmq.Socket, zmq.Socket]:
+        keys, address = self.config.security, f"inproc://pff-links-{os.urandom(8).hex()}"
+        sensors = self._stack.enter_context(sockets.connect(self.context, zmq.SUB, (), keys))
+        link_events = self._stack.enter_context(self.context.socket(zmq.PAIR))
+        link_events.linger = link_events.rcvhwm = 0  # no limit, since a full queue would block the I/O thread
+        sensors.monitor(address, zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        link_events.connect(address)
+        self._stack.callback(sensors.monitor, None, 0)
+        sockets.attach(sensors, self.bus.sensors, keys, keys.instrument_keys)
+        return sensors, link_events
+
+    def _fly(self, sensors: zmq.Socket, tuned: threading.Event) -> None:
+        try:
+            self._settings += host.tune_thread(self.config.host)
+        finally:
+            tuned.set()
+        drivers.drive(self.engine, sensors, self._commands)
+
+    def _spawn(self, name: str, job: Callable[[], None]) -> None:
+        """Either thread's end ends the other, so that a loop never flies without its operator."""
+
+        def run() -> None:
+            try:
+                job()
+            except BaseException as error:
+                self._failure.append(error)
+            finally:
+                self.engine.stop()
+                self._ended.set()
+
+        thread = threading.Thread(target=run, name=name, daemon=True)
+        thread.start()
+        self._stack.callback(thread.join)
+        self._stack.callback(self.engine.stop)

@@ -1,0 +1,136 @@
+"""What runs beside the loop, on one Python thread that wakes rarely: control, telemetry, link watching."""
+
+import logging
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import msgspec
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from pff.config import Bus
+from pff.core.actions import Do, action
+from pff.errors import InputError
+from pff.runtime import control, security
+from pff.runtime.container import MAGIC
+from pff.runtime.engine import Engine
+from pff.runtime.host import Setting
+from pff.runtime.recorder import Recorder
+from pff.runtime.telemetry import EVENTS, Publisher, Throttle
+
+SAMPLES_S = 0.1
+STATUS_S = 0.5
+CLOSING_S = 2.0  # how long `stop_recording` waits for the disk before it answers
+log = logging.getLogger("pff")
+
+
+class Services:
+    def __init__(self, engine: Engine, bus: Bus, telemetry: zmq.Socket) -> None:
+        self.recorder: Recorder | None = None
+        self.settings: list[Setting] = []
+        self._engine, self._bus, self._publisher = engine, bus, Publisher(telemetry)
+        self._counts: Counter[str] = Counter()
+        self._linked: set[bytes] = set()
+
+    def run(self, requests: zmq.Socket, link_events: zmq.Socket) -> None:
+        """Serve until the engine stops."""
+        poller = zmq.Poller()
+        poller.register(requests, zmq.POLLIN)
+        poller.register(link_events, zmq.POLLIN)
+        samples_s = status_s = time.monotonic()
+        while not self._engine.stopped:
+            ready = dict(poller.poll(max(0, 1 + int(1000 * (samples_s - time.monotonic())))))
+            if link_events in ready:
+                self._follow_link(link_events.recv_multipart())
+            if requests in ready and (frames := _receive(requests)):
+                requests.send(msgpack.packb(self._reply(frames), unicode_errors="replace"))
+            now_s = time.monotonic()
+            if now_s >= samples_s:
+                self._publisher.samples(self._engine.samples())
+                samples_s = now_s + SAMPLES_S
+            if now_s >= status_s:
+                self._publisher.status(self.status())
+                status_s = now_s + STATUS_S
+        self._publisher.samples(self._engine.samples())
+        self._publisher.status(self.status())
+
+    def status(self) -> dict[str, Any]:
+        status = self._engine.status()
+        bound = self._bus.commands, self._bus.telemetry, self._bus.control
+        own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
+        counts = status["counts"] | {name: own[name] for name in EVENTS if name not in status["counts"]}
+        return status | {
+            "counts": counts,
+            "events": {name: meaning for name, meaning in EVENTS.items() if counts[name]},
+            "timing": self._engine.timing(),
+            "lockstep": self._engine.lockstep,
+            "links": [f"{start}-{end}" for start, end in self._engine.config.truss.links],
+            "bus": msgspec.to_builtins(self._bus),
+            "host": [setting._asdict() for setting in self.settings],
+            "recorder": self.recorder and self.recorder.status(),
+        }
+
+    def _reply(self, frames: list[bytes]) -> dict[str, Any]:
+        try:
+            return {"ok": True} | self._carry_out(*control.decode(frames))
+        except (InputError, OSError) as error:
+            reason = str(error)[:1000]
+        except Exception as error:  # a bug here must not cost the operator control of the loop
+            log.exception("a control request failed")
+            reason = f"internal error: {type(error).__name__}"
+        self._counts["request_refused"] += 1
+        return {"ok": False, "reason": reason}
+
+    def _carry_out(self, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+        request = control.parse(name, arguments)
+        if name == "status":
+            status = self.status()
+            return {"cycle": status["command"]["cycle"], "status": status}
+        if isinstance(request, control.StartRecording):
+            return self._start_recording(Path(request.path), request.overwrite)
+        if name == "stop_recording":
+            if self.recorder is None or not self._engine.status()["recording"]:
+                raise InputError("nothing is being recorded")
+            return {"cycle": self.recorder.close(CLOSING_S)}
+        cycle = self._engine.act(control.to_action(self._engine.config, name, arguments))
+        if name == "reset_statistics":
+            self._counts.clear()
+            security.refusals.clear()
+            self._publisher.throttle = Throttle()
+        return {"cycle": cycle}
+
+    def _start_recording(self, path: Path, overwrite: bool) -> dict[str, Any]:
+        if self.recorder is not None and not self.recorder.closed:
+            raise InputError(f"already recording to {self.recorder.path}")
+        if overwrite and path.exists() and not _is_recording(path):
+            raise InputError(f"{path} is not a recording, and a request may overwrite nothing else")
+        self.recorder = Recorder(self._engine, path, overwrite).start()
+        return {"cycle": self.recorder.first_cycle, "path": self.recorder.status()["path"]}
+
+    def _follow_link(self, frames: list[bytes]) -> None:
+        """Tell the cycle when an instrument goes, so that it believes a restart at once."""
+        event = parse_monitor_message(frames)
+        if event["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._linked.add(event["endpoint"])
+        elif event["endpoint"] in self._linked:
+            self._linked.remove(event["endpoint"])
+            self._engine.act(action(Do.RELINK))
+        else:
+            self._counts["handshake_failed"] += 1
+
+
+def _receive(requests: zmq.Socket) -> list[bytes]:
+    try:
+        return requests.recv_multipart(zmq.DONTWAIT)
+    except zmq.Again:  # it had no envelope, so libzmq dropped it
+        return []
+
+
+def _is_recording(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) in (MAGIC, b"")

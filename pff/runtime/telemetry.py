@@ -1,0 +1,98 @@
+"""Telemetry as PlotJuggler takes it, [topic, map of numbers], and the throttling of events."""
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+import numpy as np
+import zmq
+
+from pff.core.events import TALLIES, Counts
+
+MODES = ("waiting", "standby", "tracking", "degraded", "coasting", "holding", "recovering")
+HEALTH = ("good", "lost", "faulty", "masked", "stuck", "doubted", "nominal")
+EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not in TALLIES} | {
+    "request_refused": "a control request was refused",
+    "key_refused": "a peer's key is not authorised",
+    "handshake_failed": "an instrument refused the connection: do the keys match?",
+}
+COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
+TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "response_ns", "margin_ns", "miss")
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
+log = logging.getLogger("pff")
+
+
+class Throttle:
+    """Reports an event at once, then ever more rarely while it keeps coming. No occurrence goes untold."""
+
+    def __init__(self) -> None:
+        self._told: dict[str, int] = {}
+        self._pauses: dict[str, tuple[float, float]] = {}  # when each ends, and its length
+
+    def due(self, counts: dict[str, int], now_s: float) -> Iterator[tuple[str, int]]:
+        """Each event to report now, with how often it came since its last report."""
+        for name in EVENTS:
+            new = counts[name] - self._told.get(name, 0)
+            ends_s, pause_s = self._pauses.get(name, (-np.inf, 0.0))
+            if new > 0 and now_s >= ends_s:
+                pause_s = min(2 * pause_s, LONGEST_PAUSE_S) if now_s < ends_s + pause_s else FIRST_PAUSE_S
+                self._told[name], self._pauses[name] = counts[name], (now_s + pause_s, pause_s)
+                yield name, new
+
+
+class Publisher:
+    def __init__(self, socket: zmq.Socket) -> None:
+        self._socket, self.throttle = socket, Throttle()
+        self._epoch_s = time.time() - time.monotonic()  # fixed, so that a clock step cannot fold a plot
+
+    def samples(self, samples: np.ndarray) -> None:
+        columns = {"timestamp": self._epoch_s + 1e-9 * samples["timing"]["sent_ns"]}
+        columns |= {key: samples["command"][key] for key in COMMAND_KEYS}
+        columns |= {key: samples["timing"][key] for key in TIMING_KEYS}
+        columns |= {"residual_m": np.nan_to_num(samples["residual_m"]), "gauges_used": samples["gauges_used"]}
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+            self._send("command", dict(zip(columns, row, strict=True)))
+
+    def status(self, status: dict[str, Any]) -> None:
+        """Everything slow. `status` goes last, so that a viewer may take it as the end of a set."""
+        now_s = time.monotonic()
+        stamp = {"timestamp": self._epoch_s + now_s}
+        for name, new in self.throttle.due(status["counts"], now_s):
+            self._send(f"event/{name}", stamp | {"count": new, "total": status["counts"][name]})
+            log.info("%s%s: %s", name, f" ({new} times)" if new > 1 else "", EVENTS[name])
+        self._send("counts", stamp | status["counts"])
+        self._send("timing", stamp | _timing(status["timing"]))
+        self._send("health", stamp | _health(status))
+        self._send("status", stamp | _overview(status))
+
+    def _send(self, topic: str, numbers: dict[str, float]) -> None:
+        self._socket.send(topic.encode(), zmq.SNDMORE)
+        self._socket.send(msgpack.packb(numbers))
+
+
+def _timing(timing: dict[str, Any]) -> dict[str, float]:
+    groups = {name: group for name, group in timing.items() if isinstance(group, dict)}
+    return {f"{name}/{key}": value for name, group in groups.items() for key, value in group.items()}
+
+
+def _health(status: dict[str, Any]) -> dict[str, float]:
+    sensors = dict(zip(("guide/1", "guide/2", "roll"), [*status["guides"], status["roll"]], strict=True))
+    sensors |= {f"gauge/{link}": state for link, state in zip(status["links"], status["gauges"], strict=True)}
+    slips = {f"slips/{link}": count for link, count in zip(status["links"], status["slips"], strict=True)}
+    return {name: HEALTH.index(state) for name, state in sensors.items()} | slips
+
+
+def _overview(status: dict[str, Any]) -> dict[str, float]:
+    return {
+        "mode": MODES.index(status["mode"]),
+        **{key: status["command"][key] for key in ("cycle", "delay_m", "rate_m_s", "tile", "plan_index")},
+        **{f"target/{axis}": value for axis, value in zip("xyz", status["target"], strict=True)},
+        "baseline": status["baseline"],
+        "residual_m": status["residual_m"],
+        "rate_hz": 1e9 / status["timing"]["period_ns"],
+        "lockstep": int(status["lockstep"]),
+        "recording": int(status["recording"]),
+        "unrecorded": status["recorder"]["lost_commands"] if status["recorder"] else 0,
+    }
