@@ -1,11 +1,14 @@
 """Someone else's instrument and flight software, in plain NumPy, each with a choice of mistakes."""
 
 import itertools
+import subprocess
+import sys
 import threading
 import time
 from contextlib import contextmanager
 
 import msgpack
+import msgspec
 import numpy as np
 import zmq
 from scipy.spatial.transform import Rotation
@@ -52,6 +55,24 @@ def running(work, *arguments, **options):
         finally:
             stop.set()
             thread.join()
+
+
+@contextmanager
+def started(*words, **options):
+    with subprocess.Popen(list(map(str, words)), text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def flying(bus, folder, *options):
+    path = folder / "flight.json"
+    path.write_bytes(msgspec.json.encode({"bus": bus}))
+    with started(sys.executable, "-m", "pff", "run", path, *options, stderr=subprocess.PIPE) as loop:
+        assert any(line.startswith("ready") for line in loop.stderr)
+        yield path
 
 
 def instrument(context, stop, bus, script, gain=None):

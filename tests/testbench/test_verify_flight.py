@@ -8,6 +8,7 @@ from hwsim.testbench.verify.exam import set_exam
 from hwsim.testbench.verify.flight import check_flight
 from pff.config import Config
 from tests.testbench import peers
+from tests.testbench.peers import flying
 
 
 @pytest.fixture
@@ -74,3 +75,10 @@ SPOILT = {
 @pytest.mark.parametrize("words", SPOILT)
 def test_each_usual_mistake_is_named(failures, words):
     assert words in failures(spoil=SPOILT[words])
+
+
+@pytest.mark.parametrize("mode", [["--lockstep"], []], ids=["lockstep", "real time"])
+def test_pff_passes(hwsim, bus, tmp_path, mode):
+    with flying(bus, tmp_path, *mode) as config:
+        result = hwsim("verify", "flight", "--config", config, "--timeout", 60, *mode)
+    assert result.exit_code == 0, result.output
