@@ -49,6 +49,7 @@ class Tile(Section, frozen=True):
     science_constant_m: float = 0.0
     zero_on_start: bool = False  # take the first frame's readings as the reference
     attitude_deg: Vec3 | None = None  # right ascension and declination of +z, and position angle of +y
+    guide_names: tuple[str, str] = ("", "")
 
 
 class Field(Section, frozen=True):

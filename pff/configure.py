@@ -1,18 +1,17 @@
 """Load a configuration, and refuse one that the loop could not fly."""
 
+import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from pff import geometry, limits
-from pff.config import REFERENCE_FIDUCIALS_M, Config, Truss
-from pff.errors import InputError
+from pff import geometry, limits, tiles
+from pff.config import REFERENCE_FIDUCIALS_M, Config, Security, Truss
+from pff.errors import InputError, about
 from pff.files import read_toml
 from pff.schema import convert, locate
 
@@ -53,6 +52,22 @@ RANGES: dict[str, tuple[float, float]] = {
 }
 
 
+ALTERNATIVES = (  # pairs of keys that say the same thing in two ways
+    ("sky.guide_stars", "sky.catalogue"),
+    ("sky.guide_stars", "tile.guide_stars"),
+    ("sky.catalogue", "tile.guide_stars"),
+    ("sky.target", "tile.target"),
+    ("sky.targets", "plan"),
+    ("sky", "tile.attitude_deg"),
+)
+
+
+class Written(Config, frozen=True):
+    """A configuration as people write it, before positions on the sky are resolved."""
+
+    sky: tiles.Sky | None = None
+
+
 def load_config(path: str | Path | None = None) -> Config:
     """The checked configuration in a TOML or JSON file; with no path, the reference instrument."""
     return Config() if path is None else parse_config(read_toml(path), str(path), Path(path).parent)
@@ -60,9 +75,19 @@ def load_config(path: str | Path | None = None) -> Config:
 
 def parse_config(data: dict[str, Any], source: str = "configuration", folder: Path = Path()) -> Config:
     """Check settings that came from `source`. Files that they name are looked for in `folder`."""
-    config = convert(data, Config, source)
+    sections = asdict(convert(data, Written, source))
+    sky = sections.pop("sky")
+    given = {
+        *data,
+        *(f"{name}.{key}" for name, table in data.items() if isinstance(table, dict) for key in table),
+    }
     try:
-        config = replace(config, truss=_own_truss(config.truss, data.get("truss", {})))
+        config = Config(**sections)
+        config = replace(
+            config, truss=_own_truss(config.truss, given), security=_located(config.security, folder)
+        )
+        if sky is not None:
+            config = _on_sky(config, sky, given, folder)
         validate(config)
     except InputError as error:
         key = re.match(r"[\w.\[\]]*", str(error))
@@ -72,34 +97,54 @@ def parse_config(data: dict[str, Any], source: str = "configuration", folder: Pa
 
 def validate(config: Config) -> list[str]:
     """Raise InputError for the first thing that is wrong. Returns warnings."""
-    _check_ranges(config)
-    _check_truss(config.truss)
+    _check_instrument(config)
     tile = config.tile
-    directions = [("tile.guide_stars", star) for star in tile.guide_stars]
-    directions += [("tile.roll_axis", tile.roll_axis), ("field.centre", config.field.centre)]
-    for key, direction in directions:
-        if direction is not None:
-            with _about(key):
-                geometry.unit(direction)
-    with _about("tile.guide_stars"):
+    with about("tile.guide_stars"):
         warnings = geometry.check_guides(config, tile.guide_stars, tile.roll_axis)
-    with _about("tile.target"):
+    with about("tile.target"):
         geometry.check_target(config, tile.target)
     if len(config.plan) > limits.MAX_PLAN_TARGETS:
         raise InputError(f"plan has {len(config.plan)} targets; the limit is {limits.MAX_PLAN_TARGETS}")
     for index, observation in enumerate(config.plan):
         _check_range(f"plan[{index}].dwell_s", observation.dwell_s, 1 / config.loop.rate_hz, MAX_DWELL_S)
-        with _about(f"plan[{index}].target {observation.name}".strip()):
+        with about(f"plan[{index}].target {observation.name}".strip()):
             geometry.check_target(config, observation.target)
     return warnings
 
 
-@contextmanager
-def _about(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+def _on_sky(config: Config, sky: tiles.Sky, given: set[str], folder: Path) -> Config:
+    for first, second in ALTERNATIVES:
+        if {first, second} <= given:
+            raise InputError(f"{first} and {second} are both set; keep one")
+    _check_instrument(config)
+    if "tile.target" not in given:
+        config = replace(config, tile=replace(config.tile, target=config.field.centre or (0.0, 0.0, 1.0)))
+    config = tiles.place(config, sky, folder)
+    return config if "tile.guide_stars" in given else tiles.guide(config, sky, folder)
+
+
+def _located(security: Security, folder: Path) -> Security:
+    """Key files are named from the configuration's folder, wherever the program is started."""
+
+    def full(name: str) -> str:
+        return name and str((folder / os.path.expanduser(name)).absolute())  # noqa: PTH111 (Path's raises)
+
+    return replace(
+        security,
+        key=full(security.key),
+        loop_key=full(security.loop_key),
+        authorized=tuple(map(full, security.authorized)),
+        instrument_keys=tuple(map(full, security.instrument_keys)),
+    )
+
+
+def _check_instrument(config: Config) -> None:
+    _check_ranges(config)
+    _check_truss(config.truss)
+    for key in ("tile.target", "tile.roll_axis", "field.centre"):
+        if (direction := attrgetter(key)(config)) is not None:
+            with about(key):
+                geometry.unit(direction)
 
 
 def _check_range(key: str, value: Any, low: float, high: float) -> None:
@@ -118,14 +163,14 @@ def _check_ranges(config: Config) -> None:
         raise InputError("bus.sensors is an empty list; name an endpoint, or leave the key out")
 
 
-def _own_truss(truss: Truss, given: dict[str, Any]) -> Truss:
+def _own_truss(truss: Truss, given: set[str]) -> Truss:
     """Keep the reference instrument's links and auxiliary baseline off a truss that they do not describe."""
-    if "links" not in given and len(truss.fiducials_m) != len(REFERENCE_FIDUCIALS_M):
+    if "truss.links" not in given and len(truss.fiducials_m) != len(REFERENCE_FIDUCIALS_M):
         raise InputError(
             f"truss.fiducials_m has {len(truss.fiducials_m)} fiducials, but the default links are for the "
             "reference instrument's 6; list yours in truss.links, and set science, guide and roll"
         )
-    if "auxiliary" not in given and truss.fiducials_m[:6] != REFERENCE_FIDUCIALS_M:
+    if "truss.auxiliary" not in given and truss.fiducials_m[:6] != REFERENCE_FIDUCIALS_M:
         return replace(truss, auxiliary=truss.science)
     return truss
 
@@ -149,5 +194,5 @@ def _check_truss(truss: Truss) -> None:
     for index, link in enumerate(unordered):
         if link in unordered[:index]:
             raise InputError(f"truss.links has {link} twice")
-    with _about("truss.links"):
+    with about("truss.links"):
         geometry.pseudoinverse(truss)

@@ -12,7 +12,7 @@ from pff.limits import MAX_NESTING
 from pff.schema import convert
 from pff.tables import Table, parse_table
 
-__all__ = ["Table", "check_writable", "convert", "read_table", "read_text", "read_toml"]
+__all__ = ["Table", "check_picture", "check_writable", "convert", "read_table", "read_text", "read_toml"]
 
 MAX_SETTINGS_BYTES = 2_000_000
 MAX_TABLE_BYTES = 100_000_000
@@ -122,3 +122,8 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     if not existed:
         path.resolve().unlink()
+
+
+def check_picture(path: Path | None) -> None:
+    if path and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path}: a picture's name ends in .png, .svg or .pdf")

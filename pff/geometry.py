@@ -117,11 +117,16 @@ def field_axes(config: Config) -> np.ndarray:
     return np.array([unit(across), np.cross(centre, unit(across)), centre])
 
 
+def field_offset_deg(config: Config, directions: np.ndarray) -> np.ndarray:
+    """How far each direction is from the centre of the square field, along whichever side is farther."""
+    across, along, ahead = field_axes(config) @ directions.T
+    return np.degrees(np.arctan2(np.maximum(abs(across), abs(along)), ahead))
+
+
 def check_target(config: Config, target: ArrayLike) -> None:
     """Refuse a direction that the collectors or the delay line cannot reach."""
     field, direction = field_of(config), unit(target)
-    across, along, ahead = field_axes(config) @ direction
-    offset_deg = math.degrees(math.atan2(max(abs(across), abs(along)), ahead))
+    offset_deg = field_offset_deg(config, direction)
     if offset_deg > field.width_deg / 2 + 1e-9:
         raise InputError(
             f"the target is outside the field: {offset_deg:.2f}° from its centre, "

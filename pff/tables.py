@@ -23,7 +23,7 @@ ANGLE = re.compile(r"[-+]?\d+\s*[:hd°\s]\s*\d.*")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # a thousand and more, or a little over one?
 UNIT = re.compile(r"|-+|[\[(].*[\])]|(hz|deg|rad|arcsec|mas|mag|sec|[mnu]?[sm]|kg|h:m:s|d:m:s)\b.*", re.I)
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
-FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+ESCAPED = ("=", "+", "-", "@", "\t", "\r", *COMMENT_MARKS)  # text that begins so is written after a '
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Table:
         if not -self.width <= position < self.width:
             raise InputError(f"{self.source}: needs {position + 1} columns, but has {self.width}")
         cells = (row[position] for row in self.rows)
-        return [cell[1:] if cell[:1] == "'" and cell.startswith(FORMULA_MARKS, 1) else cell for cell in cells]
+        return [cell[1:] if cell[:1] == "'" and cell.startswith(ESCAPED, 1) else cell for cell in cells]
 
     def numbers(self, column: int | str, blank: float | None = None) -> np.ndarray:
         """A column of finite numbers. An empty cell reads as `blank`, or is refused."""
@@ -114,7 +114,9 @@ def parse_table(text: str, source: str) -> Table:
         raise InputError(f"{source}: has no rows with numbers")
     width = max(widths, key=lambda size: (widths[size], size))
     first = next(n for n, cells in rows if _has_numbers(cells) and len(cells) >= width)
-    header_line, header = _header([row for row in rows if row[0] < first], width)
+    # Whole numbers under a short header are decimals that were cut at their commas: keep it, to refuse them.
+    cut = separator == "," and not any("." in line for n, line in body[:SAMPLE_ROWS] if n >= first)
+    header_line, header = _header([row for row in rows if row[0] < first], min(width, 2) if cut else width)
     rows = [
         (n, cells)
         for n, cells in rows
@@ -139,7 +141,7 @@ def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[obj
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(header)
     for row in rows:
-        writer.writerow(f"'{c}" if isinstance(c, str) and c.startswith(FORMULA_MARKS) else c for c in row)
+        writer.writerow(f"'{c}" if isinstance(c, str) and c.startswith(ESCAPED) else c for c in row)
 
 
 def _plain(name: str) -> str:

@@ -10,6 +10,14 @@ app.command()(ctl.watch)
 app.command()(recordings.replay)
 app.command()(recordings.export)
 app.command()(ctl.keys)
+from pff.cli import configuration, science
+from pff.commandline import application
+
+app = application("pff", "Pathlength feed-forward flight software and its ground tools.")
+for command in (configuration.init, configuration.check, configuration.guides):
+    app.command()(command)
+for command in (science.reduce, science.solve, science.budget, science.terms):
+    app.command()(command)
 
 
 def main() -> None:

@@ -1,0 +1,79 @@
+"""The table between reduction and solution: one row for each observation of a star."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from pff import sky
+from pff.files import read_table
+from pff.tables import write_table
+
+BASELINE = ["baseline_x_m", "baseline_y_m", "baseline_z_m"]
+OBSERVATION = np.dtype(
+    [
+        ("visit", object),  # observations that share one baseline correction and one constant term
+        ("star", object),
+        ("frame", object),  # "sky", or "truss" if the tile had no attitude
+        ("ra_deg", float),  # the assumed position
+        ("dec_deg", float),
+        ("start_s", float),
+        ("frames", int),
+        ("left_out", int),
+        *((name, float) for name in BASELINE),
+        ("measured_m", float),
+        ("regularized_m", float),
+        ("sigma_m", float),
+    ]
+)
+MAX_LENGTH_M = 1e5
+
+
+def baselines_m(observations: np.ndarray) -> np.ndarray:
+    return np.column_stack([observations[name] for name in BASELINE])
+
+
+def write_rows(file: TextIO, rows: np.ndarray) -> None:
+    write_table(file, rows.dtype.names or (), rows.tolist())
+
+
+def read_observations(paths: Sequence[Path]) -> np.ndarray:
+    """The columns that a solution needs. Visits in different files differ, whatever they are called."""
+    parts = []
+    for path in paths:
+        table = read_table(path)
+        rows = np.zeros(len(table.rows), OBSERVATION)
+        prefix = f"{path}: " if len(paths) > 1 else ""
+        rows["visit"] = [prefix + visit for visit in table.texts("visit")]
+        rows["star"] = sky.table_names(table)
+        rows["frame"] = "sky" if table.find("frame") is None else [f.lower() for f in table.texts("frame")]
+        rows["ra_deg"], rows["dec_deg"] = sky.table_positions(table)
+        for name in (*BASELINE, "regularized_m", "sigma_m"):
+            rows[name] = table.numbers(name)
+            for row in np.flatnonzero(abs(rows[name]) > MAX_LENGTH_M):
+                raise table.error(row, table.column(name), f"is beyond {MAX_LENGTH_M:g} m")
+        for name, is_wrong, problem in (
+            ("visit", [not visit for visit in table.texts("visit")], "is empty"),
+            ("sigma_m", rows["sigma_m"] < 0, "is negative"),
+            (BASELINE[0], ~baselines_m(rows).any(axis=1), "belongs to a baseline of no length"),
+            ("frame", rows["frame"] != "sky", "is not `sky`: the tile needs an attitude, from a [sky] table"),
+        ):
+            for row in np.flatnonzero(is_wrong):
+                raise table.error(row, table.column(name), problem)
+        parts.append(rows)
+    return np.concatenate(parts)
+
+
+def without_regularization(observations: np.ndarray) -> np.ndarray:
+    """The same delays, as if each visit's baseline had stayed where its first observation found it."""
+    _, first, visit = np.unique(observations["visit"].astype(str), return_index=True, return_inverse=True)
+    moving_m = baselines_m(observations)
+    fixed_m = moving_m[first][visit]
+    rows = observations.copy()
+    rows["regularized_m"] += np.sum(
+        sky.direction(rows["ra_deg"], rows["dec_deg"]) * (moving_m - fixed_m), axis=1
+    )
+    for name, column in zip(BASELINE, fixed_m.T, strict=True):
+        rows[name] = column
+    return rows
