@@ -149,7 +149,7 @@ def _plain(name: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(COMMENT_MARKS)
+    return line.lstrip().removeprefix('"').startswith(COMMENT_MARKS)
 
 
 def _has_numbers(cells: list[str]) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-FREE = 1e-11  # a smaller eigenvalue counts as zero
-WEAK = 1e-6  # a mode with a smaller one amplifies noise more than a thousandfold
+WEAK = 1e-6  # a mode with a smaller eigenvalue amplifies noise more than a thousandfold
 DAMPING = 1e-13  # lets the singular matrix be factored; refinement removes its bias
 SEARCHED_MODES = 12
 EXACT_ROWS = 2000

@@ -12,7 +12,7 @@ import numpy as np
 
 from pff import sky
 from pff.errors import InputError
-from pff.science.least_squares import FREE, WEAK, Blocks, System
+from pff.science.least_squares import WEAK, Blocks, System
 from pff.science.network import UNDETERMINED, Network, connect, some
 from pff.science.observations import baselines_m
 
@@ -110,7 +110,7 @@ def _settle_free_modes(system: System, directions: np.ndarray, axes: np.ndarray,
     if count > 3 and _are_of_one_field(system.free_modes, directions, axes):
         which = "the" if count == 8 else f"{count - 3} of the"
         return f"{count}: frame rotation (3), and {which} scale (1), shear (2) and bending (2) of one field"
-    count = max(3, int(np.sum(system.eigenvalues < FREE)))
+    count = max(3, int(np.sum(system.eigenvalues < _zero_level(network))))
     system.hold(count)
     if count > 3:
         shares = np.sum(system.free_modes.reshape(len(directions), -1) ** 2, axis=1)
@@ -120,6 +120,14 @@ def _settle_free_modes(system: System, directions: np.ndarray, axes: np.ndarray,
             "add baseline orientations, stars, or overlap between tiles"
         )
     return "3: frame rotation"
+
+
+def _zero_level(network: Network) -> float:
+    """Below this an eigenvalue comes from rounding, or from the baseline's wander within each visit."""
+    baseline_m = baselines_m(network.rows)
+    first = np.unique(network.visit, return_index=True)[1]
+    wander = np.sum((baseline_m - baseline_m[first][network.visit]) ** 2) / np.sum(baseline_m**2)
+    return float(np.clip(2 * wander, 1e-11, WEAK))
 
 
 def _are_of_one_field(modes: np.ndarray, directions: np.ndarray, axes: np.ndarray) -> bool:
