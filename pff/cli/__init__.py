@@ -1,6 +1,6 @@
 """The `pff` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
-from pff.cli import ctl, recordings, run
+from pff.cli import configuration, ctl, recordings, run, science
 from pff.commandline import application, launch
 
 app = application("pff", "Pathlength feed-forward flight software and its ground tools.")
@@ -10,10 +10,6 @@ app.command()(ctl.watch)
 app.command()(recordings.replay)
 app.command()(recordings.export)
 app.command()(ctl.keys)
-from pff.cli import configuration, science
-from pff.commandline import application
-
-app = application("pff", "Pathlength feed-forward flight software and its ground tools.")
 for command in (configuration.init, configuration.check, configuration.guides):
     app.command()(command)
 for command in (science.reduce, science.solve, science.budget, science.terms):
