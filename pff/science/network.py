@@ -54,18 +54,18 @@ def connect(observations: np.ndarray) -> Network:
             "add overlapping tiles, or solve each group by itself"
         )
     for names, reason in (
-        (np.setdiff1d(every.stars, network.stars), "stars without two baseline orientations"),
+        (sorted({*every.stars} - {*network.stars}), "stars without two baseline orientations"),
         (
-            np.setdiff1d(every.visits, network.visits),
+            sorted({*every.visits} - {*network.visits}),
             f"visits with fewer than {MIN_STARS_PER_VISIT} usable stars",
         ),
     ):
-        if len(names):
+        if names:
             network.left_out.append(f"{len(names)} {reason}: {some(names)}")
     return network
 
 
-def some(names: np.ndarray) -> str:
+def some(names: list[str]) -> str:
     return ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
 
 

@@ -116,7 +116,7 @@ def _settle_free_modes(system: System, directions: np.ndarray, axes: np.ndarray,
         shares = np.sum(system.free_modes.reshape(len(directions), -1) ** 2, axis=1)
         raise InputError(
             f"{UNDETERMINED}: besides the frame's rotation, at least {count - 3} modes are free, "
-            f"most of all in {some(network.stars[np.argsort(-shares)])}; "
+            f"most of all in {some(network.stars[np.argsort(-shares)].tolist())}; "
             "add baseline orientations, stars, or overlap between tiles"
         )
     return "3: frame rotation"
