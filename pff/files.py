@@ -2,8 +2,10 @@
 
 import codecs
 import json
+import logging
 import re
 import tomllib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # tomllib takes quadratic time over a long dotted key, so one is refused before it gets there.
 LONG_KEY = re.compile(
     rf"""(?:^|[{{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}""", re.M
@@ -56,7 +59,17 @@ def _decode(data: bytes, path: str | Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path}: not text, or damaged {encoding.upper()}: {error.reason}") from None
-        return data.decode("cp1252", errors="replace")
+        _note_code_page(str(path), data.count(b"\n", 0, error.start) + 1)
+    # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+    return data.decode("utf-8", "surrogateescape").translate(WINDOWS_1252)
+
+
+@cache
+def _note_code_page(path: str, line: int) -> None:
+    """A code page cannot be told from the bytes, so say which was taken. Only names can depend on it."""
+    logging.getLogger(__name__).warning(
+        "%s, line %d: not UTF-8, so read as Windows-1252; save it as UTF-8 if names look wrong", path, line
+    )
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:

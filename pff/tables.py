@@ -20,7 +20,8 @@ COMMENT_MARKS = ("#", "%", "//")
 SAMPLE_ROWS = 200
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.A)
 ANGLE = re.compile(r"[-+]?\d+\s*[:hd°\s]\s*\d.*")
-GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # a thousand and more, or a little over one?
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a thousand and more, or a little over one?
+BLANKS = ("", "nan", "n/a", "na", "null", "--")
 UNIT = re.compile(r"|-+|[\[(].*[\])]|(hz|deg|rad|arcsec|mas|mag|sec|[mnu]?[sm]|kg|h:m:s|d:m:s)\b.*", re.I)
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
 ESCAPED = ("=", "+", "-", "@", "\t", "\r", *COMMENT_MARKS)  # text that begins so is written after a '
@@ -70,7 +71,10 @@ class Table:
         position = self.column(column) if isinstance(column, str) else column
         cells = enumerate(self.texts(position))
         return np.array(
-            [self.number(row, position) if cell or blank is None else blank for row, cell in cells]
+            [
+                self.number(row, position) if blank is None or cell.lower() not in BLANKS else blank
+                for row, cell in cells
+            ]
         )
 
     def array(self) -> np.ndarray:
@@ -81,8 +85,8 @@ class Table:
         cell = self.rows[row][column].lstrip("'")
         if not NUMBER.fullmatch(cell):
             raise self.error(row, column, "is not a number" if cell else "is empty")
-        if "," in cell and not self._has_decimal_commas:
-            raise self.error(row, column, "has a comma that may mark decimals or thousands; use a point")
+        if GROUPED.fullmatch(cell) and cell[-4] != self._decimal_mark:
+            raise self.error(row, column, "could mark decimals or thousands; write 1200 or 1.2000, not 1,200")
         value = float(cell.replace(",", ".").lower().replace("d", "e"))
         if not math.isfinite(value):
             raise self.error(row, column, "is too large")
@@ -95,11 +99,12 @@ class Table:
         return InputError(f"{self.source}, line {self.lines[row]}: {subject} {problem}")
 
     @cached_property
-    def _has_decimal_commas(self) -> bool:
+    def _decimal_mark(self) -> str:
+        """What the numbers that leave no doubt use, or else what goes with the separator; empty if mixed."""
         numbers = [cell for row in self.rows for cell in row if NUMBER.fullmatch(cell)]
-        if any("." in cell for cell in numbers):
-            return False
-        return self.separator == ";" or any("," in cell and not GROUPED.fullmatch(cell) for cell in numbers)
+        sure = {mark for cell in numbers if not GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
+        seen = sure or {mark for cell in numbers for mark in ".," if mark in cell}
+        return "" if len(seen) > 1 else "," if seen == {","} and (sure or self.separator == ";") else "."
 
 
 def parse_table(text: str, source: str) -> Table:
@@ -159,11 +164,11 @@ def _has_numbers(cells: list[str]) -> bool:
 def _split(lines: list[tuple[int, str]], separator: str, source: str) -> list[Row]:
     """Cells without their padding; empty rows and empty cells at the end of a row are dropped."""
     texts = (line.expandtabs().strip() if separator == " " else line for _, line in lines)
-    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader((text + "\n" for text in texts), delimiter=separator, skipinitialspace=True)
     rows, start = [], 0
     try:
         for raw in reader:
-            cells = [cell.strip() for cell in raw]
+            cells = [cell.strip().replace("\n", " ") for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:

@@ -108,6 +108,8 @@ def _attitude(settings: Sky) -> Vec3:
 
 
 def _plan(config: Config, settings: Sky, folder: Path) -> tuple[Observation, ...]:
+    if settings.targets == "":
+        raise InputError("the file's name is empty")
     if not isinstance(settings.targets, str):
         return tuple(
             Observation(

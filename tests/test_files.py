@@ -26,6 +26,12 @@ def test_encodings_and_line_ends_make_no_difference(tmp_path, encoding, line_end
     assert read_table(path).texts("name") == ["Véga", "HIP 7"]
 
 
+def test_a_guessed_code_page_is_mentioned_and_spoils_no_utf8(tmp_path, caplog):
+    (tmp_path / "file").write_bytes(CLEAN.encode() + b"\xb5 Cep,1,2\n")
+    assert read_table(tmp_path / "file").texts("name") == ["Véga", "HIP 7", "µ Cep"]
+    assert "line 4: not UTF-8" in caplog.text
+
+
 @pytest.mark.parametrize(
     "text",
     [

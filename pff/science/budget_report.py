@@ -100,7 +100,7 @@ def draw_map(budget: Budget, path: Path) -> None:
             *np.degrees(np.arctan2([across, along], ahead)), "o", color="white", markeredgecolor="black"
         )
         axes.set_title(title, fontsize=11)
-        figure.colorbar(mesh)
+        figure.colorbar(mesh, shrink=0.75)
     figure.suptitle("Errors in the science delay over the field; the dot is the target")
     figure.supxlabel("across the baseline, degrees")
     figure.supylabel("along the baseline, degrees")

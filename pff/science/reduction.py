@@ -64,7 +64,7 @@ def _measured_m(commands: np.ndarray, science: np.ndarray) -> np.ndarray:
         return np.full(len(commands), np.nan)
     science = science[np.argsort(science["t_ns"], kind="stable")]
     first, last = (
-        science[(np.searchsorted(science["t_ns"], commands["t_ns"], "left")).clip(max=len(science) - 1)],
+        science[np.searchsorted(science["t_ns"], commands["t_ns"], "left").clip(max=len(science) - 1)],
         science[np.searchsorted(science["t_ns"], commands["t_ns"], "right") - 1],
     )
     # A restarted instrument can use a time twice, and then there is no telling which frame is meant.
@@ -99,7 +99,7 @@ def _pieces(frames: Iterable[Frames]) -> Iterator[Frames]:
 
 
 def _on_fringe(commands: np.ndarray, regularized_m: np.ndarray) -> np.ndarray:
-    """Good frames whose delay has the level at which the piece ends. A slew comes first, and is far from it."""
+    """Good frames at the level where the piece ends. A slew comes first, and is far from that level."""
     good = (commands["status"] == Status.GOOD) & np.isfinite(regularized_m)
     if good.sum() < MIN_FRAMES:
         return np.zeros_like(good)
