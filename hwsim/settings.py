@@ -115,7 +115,7 @@ class Science(Section, frozen=True):
     publish: bool = False  # send the measured science delay
     noise_m: Small = 0.0
     wavelength_m: Positive = 600e-9
-    coherence_m: Positive = 3e-6  # further than this from the white-light fringe, the fringe is lost
+    coherence_m: Positive = 10e-6  # further than this from the white-light fringe, the fringe is lost
     exposure_s: Annotated[float, Meta(gt=0, le=100)] = 0.01  # over which visibility is taken
 
 
@@ -162,3 +162,4 @@ class Errors(Section, frozen=True):
 class Judging(Section, frozen=True):
     settle_s: Annotated[float, Meta(ge=0)] = 2.0  # left to the predictor to learn; at most half the run
     recovered_m: Positive = 50e-9  # after a fault, the residual has to come back within this
+    aftermath_s: Small = 0.02  # how long the residual is put down to a missed deadline

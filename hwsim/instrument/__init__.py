@@ -1,0 +1,1 @@
+"""The simulated instrument: motion, sensors, faults and the delay line. It never uses the loop's solver."""

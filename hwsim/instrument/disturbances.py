@@ -1,0 +1,154 @@
+"""The modelled disturbances. Each gives `amounts` over time of its `shapes`, which are poses of the truss."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import expm
+
+from hwsim import settings
+from hwsim.instrument.mechanics import resonate
+from pff import geometry
+from pff.config import Config
+from pff.errors import InputError
+from pff.files import read_table
+
+TURN = 2 * np.pi
+MAX_HARMONICS = 256
+PER_HZ_SQUARED = {"N/Hz^2": 1.0, "N/rpm^2": 60.0**2, "N/(rad/s)^2": TURN**2}
+
+
+class Source(Protocol):
+    shapes: np.ndarray
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        """A row for each shape. Successive calls take successive, evenly spaced times."""
+
+
+def as_pose(flex: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.zeros(3), flex.ravel()])
+
+
+def random_flex(config: Config, random: np.random.Generator) -> np.ndarray:
+    """A pose whose fiducial coordinates have an rms of 1."""
+    flex = random.standard_normal(np.shape(config.truss.fiducials_m))
+    return as_pose(flex / np.sqrt(np.mean(flex**2)))
+
+
+class Sinusoid:
+    def __init__(self, line: settings.Line, config: Config, random: np.random.Generator) -> None:
+        lever_m = np.cross(geometry.span(config.truss, config.truss.science), geometry.unit(config.tile.target))
+        pose = as_pose(line.flex_m * random.uniform(-1, 1, np.shape(config.truss.fiducials_m)))
+        pose[:3] = line.rotation_rad + line.path_m * lever_m / max(lever_m @ lever_m, 1e-12)
+        self.shapes = np.array([pose if line.flex_m else pose[:3]])
+        self._rate = TURN * line.frequency_hz
+        self._phase = random.uniform(0, TURN) if line.phase_deg is None else np.radians(line.phase_deg)
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        return np.sin(self._rate * times_s + self._phase)[None]
+
+
+class Expansion:
+    def __init__(self, per_s: float, config: Config) -> None:
+        self.shapes = np.array([as_pose(per_s * np.array(config.truss.fiducials_m))])
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        return times_s[None]
+
+
+class Resonance:
+    """White noise through an oscillator: S(f) = rms² (4ζ / π f0) / ((1 − r²)² + (2ζr)²), with r = f / f0."""
+
+    def __init__(
+        self,
+        shapes: np.ndarray,
+        rms: float,
+        frequency_hz: float,
+        damping: float,
+        step_s: float,
+        random: np.random.Generator,
+        from_rest: bool = False,
+    ) -> None:
+        angle = TURN * frequency_hz * step_s
+        # The state is the position, and the velocity over ω. The drive is held for each step.
+        transition = expm(angle * np.array([[0, 1, 0], [-1, -2 * damping, 1], [0, 0, 0]]))[:2]
+        self.shapes, self._random = shapes, random
+        self._transitions = np.array([transition] * len(shapes))
+        self._noise = rms * np.sqrt(4 * damping / angle)
+        self._states = rms * random.standard_normal((len(shapes), 2)) * (not from_rest)
+
+    def amounts(self, times_s: np.ndarray, push: np.ndarray | float = 0.0) -> np.ndarray:
+        """`push` is a force, as the deflection that it would cause if it were steady."""
+        noise = self._random.standard_normal((len(times_s), len(self.shapes)))
+        drives = np.ascontiguousarray(self._noise * noise.T + push)
+        resonate(drives, self._transitions, self._states)
+        return drives
+
+
+class Wheels:
+    """Each harmonic pushes with C Ω² sin(2π h ∫Ω dt + φ), through the isolator, on a free rigid body."""
+
+    def __init__(self, wheels: settings.Wheels, step_s: float, random: np.random.Generator) -> None:
+        count, table = len(wheels.speeds_rpm), _harmonics(wheels)
+        self._wheels, self._nyquist_hz = wheels, 0.5 / step_s
+        self._speeds_hz = np.array(wheels.speeds_rpm)[:, None] / 60
+        self._numbers = table[:, 0]
+        self._coefficients = table[:, 1] * PER_HZ_SQUARED[wheels.coefficient_unit or "N/Hz^2"]
+        self._swing_phases = random.uniform(0, TURN, (count, 1))
+        self._phases = random.uniform(0, TURN, (len(table), count, 1))
+        self.shapes = np.array([geometry.unit(axis) for axis in random.standard_normal((count, 3))])
+        self.force_n = np.zeros(0)  # of all the wheels, at the last times asked for
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        wheels = self._wheels
+        swing_hz, swing_rate = wheels.swing_rpm / 60, TURN / wheels.swing_period_s
+        swing = swing_rate * times_s + self._swing_phases
+        speeds_squared = (self._speeds_hz + swing_hz * _rough_sin(swing / TURN)) ** 2
+        turns = self._speeds_hz * times_s - swing_hz / swing_rate * np.cos(swing)
+        angles, forces = np.zeros_like(turns), np.zeros_like(turns)
+        for number, coefficient, phase in zip(self._numbers, self._coefficients, self._phases, strict=True):
+            ratio_squared = speeds_squared * (number / wheels.isolator_hz) ** 2
+            damped = ratio_squared * (2 * wheels.isolator_damping) ** 2
+            passed = np.sqrt((1 + damped) / ((1 - ratio_squared) ** 2 + damped))
+            passed *= speeds_squared < (self._nyquist_hz / number) ** 2  # the grid would alias the rest
+            passed *= _rough_sin(number * turns + phase / TURN)
+            forces += coefficient * passed
+            angles -= coefficient * wheels.arm_m / (wheels.inertia_kg_m2 * (TURN * number) ** 2) * passed
+        self.force_n = (forces * speeds_squared).sum(axis=0)
+        return angles
+
+
+class Modes:
+    """The truss's resonances. The wheels, if any, must be asked for their amounts first."""
+
+    def __init__(self, modes: Sequence[tuple[settings.Mode, Resonance]], wheels: Wheels | None) -> None:
+        self._modes, self._wheels = modes, wheels
+        self.shapes = np.concatenate([resonance.shapes for _, resonance in modes])
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        force_n = self._wheels.force_n if self._wheels else 0.0
+        return np.concatenate(
+            [
+                resonance.amounts(times_s, force_n / (mode.mass_kg * (TURN * mode.frequency_hz) ** 2))
+                for mode, resonance in self._modes
+            ]
+        )
+
+
+def _rough_sin(turns: np.ndarray) -> np.ndarray:
+    """Good to 1e-7, and several times as fast. It shapes the motion, so the truth stays exact."""
+    return np.sin((TURN * (turns - np.rint(turns))).astype(np.float32)).astype(float)
+
+
+def _harmonics(wheels: settings.Wheels) -> np.ndarray:
+    rows = np.reshape(wheels.harmonics, (-1, 2))
+    if wheels.file:  # a file takes the place of the list, which may have come from a base
+        table = read_table(wheels.file)
+        if table.width != 2:
+            raise InputError(f"{table.source}: needs 2 columns, harmonic and coefficient, not {table.width}")
+        rows = table.array()
+        for row, column in np.argwhere((rows < [1e-3, 0]) | (rows > 1e6)):
+            raise table.error(row, column, "is out of range: harmonics are from 0.001, coefficients from 0")
+    if len(rows) > MAX_HARMONICS:
+        raise InputError(f"motion.wheels has {len(rows)} harmonics; the limit is {MAX_HARMONICS}")
+    return rows

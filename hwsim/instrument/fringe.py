@@ -1,0 +1,144 @@
+"""The science side: commands reach the delay line, and what it leaves is the residual at the fringe."""
+
+from math import cos, exp, hypot, inf, nan, sin
+
+from hwsim.instrument import delay_line
+from hwsim.instrument.delay_line import MOTOR, ORDERS, PIEZO, VOICE_COIL, Order, acting_order, setpoint_m
+from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED, Frame, Fringe, Instrument, Rings
+from pff.core.vectors import Vec3, dot, norm, store, sub, vec
+from pff.jit import kernel
+from pff.wire.encode import Answer
+
+SAME_STAR_RAD = 1e-9
+
+
+@kernel
+def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float, latency_from: float) -> None:
+    """Take a command that came at `arrival`. Its latency counts from `latency_from` after its frame."""
+    mask, now = len(rings.frames) - 1, max(instrument.played - 1, 0)
+    current, period_ns = rings.frames[now & mask], instrument.period_ns
+    instrument.commands += 1
+    instrument.cycle_breaks += not instrument.fresh and command.cycle != instrument.cycle + 1
+    instrument.cycle = command.cycle
+    index = now + int(round((float(command.t_ns - current.t_ns)) / period_ns))
+    frame = rings.frames[index & mask]
+    known = instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
+    if not known or (command.status < 2 and command.seq != frame.seq):
+        instrument.strays += 1
+    elif not current.deaf:
+        lead = (command.for_ns - frame.t_ns) / period_ns
+        order = _order(instrument, rings, command, arrival, index + lead, frame.retiling)
+        frame.jump_m = max(frame.jump_m, _jump_m(instrument, order))
+        frame.answers += 1
+        if frame.answers == 1:
+            frame.status, frame.estimate_m, frame.delay_m = command.status, command.estimate_m, command.delay_m
+            frame.latency_s = (arrival - index - latency_from) * period_ns * 1e-9
+            frame.lead, frame.baseline = lead, order.baseline
+            store(frame.star, vec(order.star))
+            store(frame.solved_m, vec(command.baseline_m))
+    instrument.fresh = False
+
+
+@kernel
+def _order(
+    instrument: Instrument, rings: Rings, command: Answer, arrival: float, due: float, retiling: bool
+) -> Order:
+    line = instrument.line
+    order, previous = line.orders[line.count % ORDERS], line.orders[(line.count - 1) % ORDERS]
+    named = norm(vec(command.target)) > 0.0
+    target = vec(command.target) if named else vec(instrument.default_target)
+    order.baseline = min(max(command.baseline, 0), 1) if named else instrument.default_baseline
+    retargeted = target != vec(instrument.target)
+    if retargeted:
+        store(instrument.target, target)
+        store(instrument.star, _true_star(instrument, rings, target))
+    order.observation = previous.observation + (retargeted or retiling or order.baseline != previous.baseline)
+    order.arrival, order.due, order.estimate_m = arrival, due, command.estimate_m
+    order.delay_m, order.rate_m = command.delay_m, command.rate_m_s * instrument.period_ns * 1e-9
+    store(order.star, vec(instrument.star))
+    if line.count == 0:
+        delay_line.park(line, command.delay_m)
+    line.count += 1
+    return order
+
+
+@kernel
+def _true_star(instrument: Instrument, rings: Rings, target: Vec3) -> Vec3:
+    for index in range(instrument.star_count):
+        if norm(sub(vec(rings.stars[index, 0]), target)) < SAME_STAR_RAD:
+            return vec(rings.stars[index, 1])
+    return target
+
+
+@kernel
+def _jump_m(instrument: Instrument, order: Order) -> float:
+    """How far the newest order is from the ramp before it: after a gap, from anywhere along that ramp."""
+    previous = instrument.line.orders[(instrument.line.count - 2) % ORDERS]
+    if instrument.fresh or order.observation != previous.observation:
+        return 0.0
+    elapsed = order.due - previous.due
+    near_m = order.delay_m - previous.delay_m - previous.rate_m * min(elapsed, 1.0)
+    far_m = order.delay_m - previous.delay_m - previous.rate_m * elapsed
+    return 0.0 if near_m * far_m < 0.0 else min(abs(near_m), abs(far_m))
+
+
+@kernel
+def begin_frame(instrument: Instrument, rings: Rings) -> None:
+    """Run the delay line up to the next frame's sample, and measure the science fringe there."""
+    line, fringe, steps, index = instrument.line, instrument.fringe, instrument.steps, instrument.played
+    slot = index & (len(rings.frames) - 1)
+    frame, before = rings.frames[slot], (index - 1) & (len(rings.frames) - 1)
+    instrument.played += 1
+    if line.count == 0 or index == 0:
+        return
+    if frame.travel_m == inf or not fringe.saturated:
+        line.low_m, line.high_m = fringe.position_m - frame.travel_m, fringe.position_m + frame.travel_m
+    fringe.saturated = frame.travel_m < inf
+    residual_m = 0.0
+    for step in range(1, steps + 1):
+        fringe.position_m, unpredicted_m = delay_line.step(line, index - 1 + step / steps)
+        order = acting_order(line, PIEZO)
+        moved_m = rings.moved_m[slot, 0] if step == steps else rings.moved_m[before, step]
+        disturbance_m = dot(vec(order.star), vec(moved_m[order.baseline]))
+        rest_m = dot(vec(order.star), vec(instrument.rest_m[order.baseline])) + frame.constant_m
+        fringe.truth_m = rest_m + disturbance_m
+        residual_m = fringe.truth_m - fringe.position_m
+        rings.paths_m[DISTURBANCE, slot, step - 1] = disturbance_m
+        rings.paths_m[RESIDUAL, slot, step - 1] = residual_m
+        rings.paths_m[UNPREDICTED, slot, step - 1] = fringe.truth_m - unpredicted_m
+        _expose(fringe, residual_m)
+    frame.slewing = _is_slewing(instrument, index) or frame.retiling
+    frame.position_m = fringe.position_m
+    if not frame.slewing and abs(residual_m) < fringe.coherence_m:
+        frame.science_m = fringe.truth_m + frame.science_noise_m  # internal metrology plus fringe phase
+    _read_out(fringe, frame, steps)
+
+
+@kernel
+def _is_slewing(instrument: Instrument, time: float) -> bool:
+    """From a commanded change until the motor is within a hundredth of the voice coil's stroke."""
+    line, fringe = instrument.line, instrument.fringe
+    newest = line.orders[(line.count - 1) % ORDERS]
+    left_m = 0.0 if line.ideal else setpoint_m(line, newest, time) - line.servo.position_m[MOTOR]
+    if newest.observation != fringe.observation:
+        fringe.observation, fringe.slew_side = newest.observation, 1.0 if left_m > 0.0 else -1.0
+        fringe.slew_until = newest.arrival + fringe.shortest_slew
+    if left_m * fringe.slew_side < 0.01 * line.stages[VOICE_COIL].stroke_m and time > fringe.slew_until:
+        fringe.slew_side = 0.0
+    return fringe.slew_side != 0.0
+
+
+@kernel
+def _expose(fringe: Fringe, residual_m: float) -> None:
+    envelope = exp(-((residual_m / fringe.coherence_m) ** 2))
+    fringe.cosines += envelope * cos(fringe.wavenumber * residual_m)
+    fringe.sines += envelope * sin(fringe.wavenumber * residual_m)
+
+
+@kernel
+def _read_out(fringe: Fringe, frame: Frame, steps: int) -> None:
+    """Visibility is the length of the mean phasor over an exposure."""
+    fringe.exposed += 1
+    if frame.slewing or fringe.exposed == fringe.exposure:
+        frame.visibility = nan if frame.slewing else hypot(fringe.cosines, fringe.sines) / (fringe.exposed * steps)
+        fringe.exposed, fringe.cosines, fringe.sines = 0, 0.0, 0.0

@@ -1,0 +1,95 @@
+"""Pointing from users' tables: noise with a given spectrum, and recorded attitude."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
+
+from hwsim import settings
+from pff.errors import InputError
+from pff.files import Table, read_table
+
+ARCSEC = np.pi / 648_000
+RADIANS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": np.pi / 180, "arcsec": ARCSEC, "mas": ARCSEC / 1000}
+MAX_ANGLE_RAD = 1.0
+BAND_POINTS = 1 << 17
+BAND_RATIO = 100.0
+OVERSAMPLING = 8
+LOWEST_HZ = 1e-9
+
+
+class SpectrumNoise:
+    """Sinusoids of random phase, from one inverse FFT for every two decades, so that none soon repeats."""
+
+    def __init__(self, spectrum: settings.Spectrum, step_s: float, random: np.random.Generator) -> None:
+        table = read_table(spectrum.file)
+        frequencies_hz, densities, self.shapes = _columns(table, spectrum.axes, "frequency")
+        for row, column in np.argwhere(table.array() < 0):
+            raise table.error(row, column, "is negative; give densities, not decibels")
+        densities = densities[frequencies_hz > 0] * RADIANS[spectrum.unit] ** 2
+        frequencies_hz = frequencies_hz[frequencies_hz > 0]
+        if np.trapezoid(densities, frequencies_hz, axis=0).max() > MAX_ANGLE_RAD**2:
+            raise InputError(f"{table.source}: comes to over a radian rms; is the unit {spectrum.unit}?")
+        self._bands, top_hz = [], min(frequencies_hz[-1], 0.5 / step_s)
+        while top_hz > max(frequencies_hz[0], LOWEST_HZ):
+            self._bands.append(_band(frequencies_hz, densities, top_hz, random))
+            top_hz /= BAND_RATIO
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        angles = sum((band(times_s) for band in self._bands), np.zeros((len(times_s), len(self.shapes))))
+        return np.ascontiguousarray(angles.T)
+
+
+def _band(table_hz: np.ndarray, densities: np.ndarray, top_hz: float, random: np.random.Generator) -> CubicSpline:
+    step_s = 1 / (OVERSAMPLING * top_hz)
+    bins_hz = np.fft.rfftfreq(BAND_POINTS, step_s)
+    inside = (bins_hz > top_hz / BAND_RATIO) & (bins_hz <= top_hz) & (bins_hz >= table_hz[0])
+    spectrum = np.zeros((len(bins_hz), densities.shape[1]), complex)
+    for axis, column in enumerate(np.log(np.maximum(densities.T, 1e-300))):
+        density = np.exp(np.interp(np.log(bins_hz[inside]), np.log(table_hz), column))
+        phases = np.exp(2j * np.pi * random.random(len(density)))
+        spectrum[inside, axis] = np.sqrt(density * bins_hz[1] / 2) * phases
+    angles = np.fft.irfft(spectrum, axis=0, norm="forward")
+    times_s = step_s * np.arange(BAND_POINTS + 1)
+    return CubicSpline(times_s, np.vstack([angles, angles[:1]]), bc_type="periodic")
+
+
+class RecordedAttitude:
+    """A spline through the changes since the first row. After the last row the attitude stays."""
+
+    def __init__(self, series: settings.Series, duration_s: float) -> None:
+        table = read_table(series.file)
+        if series.unit in RADIANS:
+            times_s, angles, self.shapes = _columns(table, series.axes, "time")
+            angles = (angles - angles[0]) * RADIANS[series.unit]
+        else:
+            times_s, parts, _ = _columns(table, ("x",) * 4, "time")
+            for (row,) in np.argwhere(abs(np.linalg.norm(parts, axis=1) - 1) > 1e-3):
+                raise table.error(row, 1, "begins a quaternion whose length is not 1")
+            turns = Rotation.from_quat(parts if series.unit.endswith("xyzw") else np.roll(parts, -1, axis=1))
+            angles, self.shapes = (turns[0].inv() * turns).as_rotvec(), np.eye(3)
+        if abs(angles).max() > MAX_ANGLE_RAD:
+            raise InputError(f"{table.source}: turns by over a radian; is the unit {series.unit}?")
+        self._end_s = times_s[-1] - times_s[0]
+        if self._end_s < duration_s * (1 - 1e-9) and np.isfinite(duration_s):
+            raise InputError(f"{table.source}: covers {self._end_s:g} s, but the run is {duration_s:g} s long")
+        self._spline = CubicSpline(times_s - times_s[0], angles)
+
+    def amounts(self, times_s: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._spline(np.minimum(times_s, self._end_s)).T)
+
+
+def _columns(table: Table, axes: tuple[str, ...], first: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first column, the others that are not skipped, and the axis of each."""
+    if table.width != 1 + len(axes):
+        raise InputError(
+            f"{table.source}: has {table.width} columns, but the scenario describes {1 + len(axes)}: "
+            f"{first}, and {len(axes)} more"
+        )
+    used = [index for index, axis in enumerate(axes) if axis != "skip"]
+    if len(table.rows) < 2 or not used:
+        raise InputError(f"{table.source}: needs at least two rows, and a column that is not skipped")
+    keys = table.numbers(0)
+    for (row,) in np.argwhere(np.diff(keys) <= 0):
+        raise table.error(row + 1, 0, f"is not above the {first} before it")
+    values = np.column_stack([table.numbers(1 + index) for index in used])
+    return keys, values, np.eye(3)[["xyz".index(axes[index]) for index in used]]

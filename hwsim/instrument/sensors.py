@@ -1,0 +1,91 @@
+"""What the sensors read: the true truss and stars, with noise, offsets and constant terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hwsim import settings
+from hwsim.instrument.mechanics import GUIDE, ROLL, Structure, measure
+from hwsim.instrument.randomness import stream
+from hwsim.scenario import Scenario
+from pff import geometry
+from pff.config import Vec3
+
+PHOTONS = 4e10  # per second and square metre from a star of magnitude 0, in a band 400 nm wide
+SAME_STAR_RAD = 1e-9
+TILE_OFFSET_M = 1e-3  # rms of the arbitrary reading at which a new guide star locks
+
+
+def guide_noise_m(guides: settings.Guides, rate_hz: float) -> np.ndarray:
+    """Each guide's noise in one frame. Photon noise is λ / (2π V √N)."""
+    if guides.magnitudes is None:
+        return np.full(2, guides.noise_m)
+    area_m2 = 2 * np.pi * (guides.aperture_m / 2) ** 2
+    photons = PHOTONS * 10 ** (-0.4 * np.array(guides.magnitudes)) * area_m2 * guides.throughput / rate_hz
+    return np.hypot(guides.noise_m, guides.wavelength_m / (2 * np.pi * guides.visibility * np.sqrt(photons)))
+
+
+def true_direction(scenario: Scenario, believed: Vec3, error_rad: float) -> np.ndarray:
+    """Where a star really is. The same star is always off in the same way."""
+    direction = geometry.unit(believed)
+    for star in scenario.errors.stars:
+        if np.linalg.norm(geometry.unit(star.believed) - direction) < SAME_STAR_RAD:
+            return geometry.unit(star.true)
+    if not error_rad:
+        return direction
+    random = stream(scenario.seed, f"star {(direction.round(7) + 0.0).tolist()}")
+    across = geometry.unit(np.cross(direction, random.standard_normal(3)))
+    return np.cos(error_rad) * direction + np.sin(error_rad) * across
+
+
+class Sensors:
+    """A row of readings is κ, the two guide delays, and then each link."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        truss, tile, errors = scenario.flight.truss, scenario.flight.tile, scenario.errors
+        self._scenario, self._random = scenario, stream(scenario.seed, "noise")
+        self._offsets = stream(scenario.seed, "offsets")
+        fiducials_m = np.array(errors.true_fiducials_m or truss.fiducials_m)
+        fiducials_m += errors.fiducials_m * stream(scenario.seed, "survey").standard_normal(fiducials_m.shape)
+        self._ends = np.array([truss.science, truss.auxiliary, truss.guide, truss.roll, *truss.links]) - 1
+        self.spans_m = fiducials_m[self._ends[:, 1]] - fiducials_m[self._ends[:, 0]]
+        links = len(truss.links)
+        guides_m = guide_noise_m(scenario.guides, scenario.flight.loop.rate_hz)
+        self._noise_m = np.array([scenario.roll.noise_m, *guides_m, *[scenario.gauges.noise_m] * links])
+        self._cyclic_phases = stream(scenario.seed, "cyclic").uniform(0, 2 * np.pi, links)
+        self._at_rest_m = np.zeros(3 + links)
+        self._at_rest_m[3:] = scenario.gauges.offset_m * self._offsets.standard_normal(links)
+        self._last_m = np.zeros(links)
+        believed_roll_m = geometry.unit(tile.roll_axis or tile.guide_stars[0]) @ geometry.span(truss, truss.roll)
+        bias_m = 0.0 if tile.roll_m is None or tile.zero_on_start else tile.roll_m - believed_roll_m
+        self._lock_on(tile.guide_stars, tile.roll_axis, scenario.guides.offset_m, float(bias_m))
+
+    def begin_tile(self, guide_stars: Sequence[Vec3], roll_axis: Vec3 | None) -> None:
+        """The gauges count on from where they are, and the new guides lock at arbitrary readings."""
+        self._at_rest_m[3:] += self._last_m
+        self._lock_on(guide_stars, roll_axis, self._scenario.guides.offset_m or TILE_OFFSET_M, 0.0)
+
+    def read(self, poses: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The readings at each frame, and the true motion of both science baselines at each pose."""
+        gauges = self._scenario.gauges
+        moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
+        measure(self._structure, poses, moved_m, readings_m)
+        self._last_m = readings_m[-1, 3:].copy()
+        readings_m += self._at_rest_m
+        readings_m[:, 1:3] += np.outer(times_s, self._scenario.errors.constants_m_s[:2])
+        if gauges.cyclic_m:
+            phases = 4 * np.pi / gauges.wavelength_m * readings_m[:, 3:] + self._cyclic_phases
+            readings_m[:, 3:] += gauges.cyclic_m * np.sin(phases)
+        if self._noise_m.any():
+            readings_m += self._noise_m * self._random.standard_normal(readings_m.shape)
+        return readings_m, moved_m
+
+    def _lock_on(self, stars: Sequence[Vec3], roll_axis: Vec3 | None, offset_m: float, bias_m: float) -> None:
+        scenario = self._scenario
+        guides = [true_direction(scenario, star, scenario.errors.guide_stars_rad) for star in stars]
+        sights = np.array([guides[0] if roll_axis is None else geometry.unit(roll_axis), *guides])
+        self._structure = Structure(self._ends, self.spans_m, sights, scenario.roll.kind == "rigid", bias_m)
+        constants_m = np.add(scenario.flight.tile.guide_constants_m, scenario.errors.constants_m[:2])
+        self._at_rest_m[0] = sights[0] @ self.spans_m[ROLL]
+        self._at_rest_m[1:3] = sights[1:] @ self.spans_m[GUIDE] + constants_m
+        self._at_rest_m[1:3] += offset_m * self._offsets.standard_normal(2)

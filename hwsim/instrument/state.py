@@ -1,0 +1,123 @@
+"""What the compiled side of the instrument works on. Frames are counted from 0, and kept in rings."""
+
+from enum import IntEnum
+from typing import Annotated, NamedTuple
+
+from hwsim.instrument.delay_line import DelayLine
+from pff.jit import Floats, Record
+
+DISTURBANCE, RESIDUAL, UNPREDICTED = range(3)  # rows of `Rings.paths_m`
+
+
+class Kind(IntEnum):
+    JUNK = 0
+    METROLOGY = 1
+    GUIDE = 2
+    SCIENCE = 3
+    TICK = 4
+
+
+class Post(Record):
+    """A packet that is to be sent."""
+
+    due: float  # in frames
+    kind: int
+    frame: int  # whose readings it carries
+    copies: int
+    seq: int
+    t_ns: int
+
+
+class Frame(Record):
+    """One frame: what was planned for it, how it was answered, and how good the answer was."""
+
+    time_s: float  # since the run began
+    seq: int
+    t_ns: int
+    tile: int
+    constant_m: float  # the true k_s
+    science_noise_m: float
+    travel_m: float  # what saturation leaves the delay line
+    whole: bool  # both its packets are sent, on time
+    deaf: bool  # no command gets through
+    retiling: bool  # the instrument is changing tiles
+
+    slewing: bool  # also before the first command
+    position_m: float
+    science_m: float  # as measured; NaN without a fringe
+    visibility: float  # of the exposure that ends here; else NaN
+
+    answers: int
+    status: int  # of the first answer; -1 without one
+    latency_s: float
+    estimate_m: float
+    delay_m: float
+    lead: float  # in frames, from t_ns to for_ns
+    jump_m: float
+    star: Annotated[Floats, 3]  # the target's true direction
+    baseline: int
+    solved_m: Annotated[Floats, 3]  # the loop's inertial baseline, if it runs in this process
+
+    moved_m: Annotated[Floats, 3]  # the true baseline, less what it is at rest
+    truth_m: float
+    error_m: float  # NaN unless the status is 0 or 1
+    prediction_error_m: float
+
+
+class Fringe(Record):
+    """The science interferometer."""
+
+    wavenumber: float
+    coherence_m: float
+    exposure: int  # in frames
+    exposed: int
+    cosines: float
+    sines: float
+    observation: int
+    slew_side: float  # on which side of the setpoint the motor was when a slew began; 0 when it is over
+    slew_until: float
+    shortest_slew: float
+    saturated: bool
+    position_m: float
+    truth_m: float
+
+
+class Instrument(Record):
+    period_ns: float
+    latency: float  # in frames, as is `turnaround`
+    turnaround: float
+    steps: int  # of the delay line and the truth, in each frame
+    rest_m: Annotated[Floats, 2, 3]  # both science baselines
+    default_target: Annotated[Floats, 3]  # for commands that name none
+    default_baseline: int
+    star_count: int
+    target: Annotated[Floats, 3]  # as last commanded, and where it truly is
+    star: Annotated[Floats, 3]
+
+    released: int  # frames that are ready to play,
+    played: int  # that have been begun,
+    graded: int  # and that no command can change any more
+    posted: int
+    sent: int
+
+    commands: int
+    pongs: int
+    cycle: int
+    fresh: bool  # the loop has just started, so its next command follows no other
+    malformed: int
+    cycle_breaks: int
+    strays: int
+
+    fringe: Fringe
+    line: DelayLine
+
+
+class Rings(NamedTuple):
+    """Each ring's length is a power of two."""
+
+    frames: list[Frame]
+    posts: list[Post]
+    readings_m: Floats  # frame, sensor
+    moved_m: Floats  # frame, step, baseline, axis: the truth from this frame's sample until the next
+    paths_m: Floats  # kind, frame, step: up to and including this frame's sample
+    stars: Floats  # star, believed or true, axis

@@ -1,0 +1,1 @@
+"""From graded frames to figures and curves, in memory that does not grow with the run."""

@@ -1,0 +1,117 @@
+"""The report's curves, each gathered in a fixed amount of memory."""
+
+import numpy as np
+
+TRACE_POINTS = 1024
+MAX_SEGMENT = 1 << 17
+MIN_SEGMENT = 256
+KAISER_BETA = 18.0  # its side lobes are 150 dB down, so that nanometres show beside a tenth of a millimetre
+POINTS_PER_DECADE = 120
+SHORTEST_S, BINS_PER_E = 1e-7, 200
+
+
+class Trace:
+    """The residual over time. When the points run out, neighbours merge."""
+
+    def __init__(self) -> None:
+        self._width = 1
+        self._sums = np.zeros((4, TRACE_POINTS))  # judged frames, both mean squares, and misses
+        self._peaks_m = np.zeros(TRACE_POINTS)
+
+    def add(self, first: int, columns: list[np.ndarray], peaks_m: np.ndarray) -> None:
+        while first + len(peaks_m) > self._width * TRACE_POINTS:
+            self._width *= 2
+            self._sums = np.pad(self._sums.reshape(4, -1, 2).sum(axis=2), ((0, 0), (0, TRACE_POINTS // 2)))
+            self._peaks_m = np.pad(self._peaks_m.reshape(-1, 2).max(axis=1), (0, TRACE_POINTS // 2))
+        points = np.arange(first, first + len(peaks_m)) // self._width
+        for sums, column in zip(self._sums, columns, strict=True):
+            sums += np.bincount(points, column, TRACE_POINTS)
+        np.maximum.at(self._peaks_m, points, peaks_m)
+
+    def curves(self, frames: int, rate_hz: float) -> dict[str, list[float]]:
+        used = -(-frames // self._width)
+        judged, residual, unpredicted, misses = self._sums[:, :used]
+        judged = np.where(judged > 0, judged, np.nan)
+        return {
+            "time_s": ((np.arange(used) + 0.5) * self._width / rate_hz).tolist(),
+            "residual_rms_m": np.sqrt(residual / judged).tolist(),
+            "residual_max_m": (self._peaks_m[:used] + 0 * judged).tolist(),
+            "unpredicted_rms_m": np.sqrt(unpredicted / judged).tolist(),
+            "misses": misses.tolist(),
+        }
+
+
+class Spectra:
+    """Mean periodograms over unbroken stretches. A run too short for one segment gives its longest stretch."""
+
+    NAMES = ("disturbance_m2_hz", "residual_m2_hz", "unpredicted_m2_hz")
+
+    def __init__(self, sample_hz: float, samples: float) -> None:
+        self._sample_hz = sample_hz
+        self._buffer = np.zeros((3, 1 << int(np.log2(np.clip(samples, MIN_SEGMENT, MAX_SEGMENT)))))
+        self._window = np.kaiser(self._buffer.shape[1], KAISER_BETA)
+        self._filled = self._segments = 0
+        self._sum = np.zeros((3, self._buffer.shape[1] // 2 + 1))
+        self._longest = np.zeros((3, 0))
+
+    def add(self, paths_m: np.ndarray) -> None:
+        size = self._buffer.shape[1]
+        while count := min(paths_m.shape[1], size - self._filled):
+            self._buffer[:, self._filled : self._filled + count] = paths_m[:, :count]
+            self._filled, paths_m = self._filled + count, paths_m[:, count:]
+            if self._filled == size:
+                self._sum += self._density(self._buffer, self._window)
+                self._segments, self._filled = self._segments + 1, 0
+
+    def interrupt(self) -> None:
+        if not self._segments and self._filled > self._longest.shape[1]:
+            self._longest = self._buffer[:, : self._filled].copy()
+        self._filled = 0
+
+    def curves(self) -> dict[str, list[float]]:
+        self.interrupt()
+        size = self._buffer.shape[1] if self._segments else self._longest.shape[1]
+        if size < MIN_SEGMENT:
+            return {}
+        if self._segments:
+            densities = self._sum / self._segments
+        else:
+            densities = self._density(self._longest, np.kaiser(size, KAISER_BETA))
+        frequencies_hz = np.fft.rfftfreq(size, 1 / self._sample_hz)[1:]
+        _, bins, counts = np.unique(
+            np.floor(POINTS_PER_DECADE * np.log10(frequencies_hz)), return_inverse=True, return_counts=True
+        )
+        columns = zip(("frequency_hz", *self.NAMES), (frequencies_hz, *densities[:, 1:]), strict=True)
+        return {name: (np.bincount(bins, column) / counts).tolist() for name, column in columns}
+
+    def _density(self, paths_m: np.ndarray, window: np.ndarray) -> np.ndarray:
+        transform = np.fft.rfft((paths_m - paths_m.mean(axis=1, keepdims=True)) * window)
+        return (transform.real**2 + transform.imag**2) * (2 / (self._sample_hz * np.sum(window**2)))
+
+
+class Latencies:
+    """A histogram with bins half a percent wide, and the true maximum."""
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(22 * BINS_PER_E, np.int64)
+        self.longest_s: float | None = None
+
+    def add(self, latencies_s: np.ndarray) -> None:
+        if len(latencies_s):
+            bins = np.ceil(BINS_PER_E * np.log(np.maximum(latencies_s / SHORTEST_S, 1))).astype(int)
+            self._counts += np.bincount(np.minimum(bins, len(self._counts) - 1), minlength=len(self._counts))
+            self.longest_s = max(self.longest_s or 0.0, float(latencies_s.max()))
+
+    def percentile_s(self, fraction: float) -> float | None:
+        if self.longest_s is None:
+            return None
+        index = np.searchsorted(np.cumsum(self._counts), fraction * self._counts.sum())
+        return min(float(SHORTEST_S * np.exp(index / BINS_PER_E)), self.longest_s)
+
+    def curves(self) -> dict[str, list[float]]:
+        """The fraction of answers that took at least each time."""
+        if self.longest_s is None:
+            return {}
+        used = np.flatnonzero(self._counts)
+        at_least = np.cumsum(self._counts[::-1])[::-1][used] / self._counts.sum()
+        return {"latency_s": (SHORTEST_S * np.exp(used / BINS_PER_E)).tolist(), "fraction": at_least.tolist()}
