@@ -20,6 +20,7 @@ FAULTS: dict[str, dict[str, Any]] = {
     "gauge_drift": {"for_s": FOREVER, "gauge": 1, "rate_m_s": 1e-8},
     "guide_glitch": {"for_s": FRAME, "guide": 1, "size_m": 1e-3},
     "guide_lost": {"for_s": 0.02, "guide": 1},
+    "guide_stuck": {"for_s": 0.1, "guide": 1},
     "roll_lost": {"for_s": 0.02},
     "excess_motion": {"for_s": 1.0, "size_rad": 2e-3},
     "packets_lost": {"for_s": FRAME, "packets": "both", "fraction": 1.0},

@@ -70,7 +70,7 @@ def misread(
             readings_m[rows, column] = np.nan
         case "gauge_slip":
             readings_m[rows, column] += keys["count"] * slip_m
-        case "gauge_stuck":
+        case "gauge_stuck" | "guide_stuck":
             if fault.stuck_m is None:
                 fault.stuck_m = readings_m[rows[0], column]
             readings_m[rows, column] = fault.stuck_m

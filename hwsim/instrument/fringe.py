@@ -6,6 +6,7 @@ from hwsim.instrument import delay_line
 from hwsim.instrument.delay_line import MOTOR, ORDERS, PIEZO, VOICE_COIL, Order, acting_order, setpoint_m
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED, Frame, Fringe, Instrument, Rings
 from pff.core.vectors import Vec3, dot, norm, store, sub, vec
+from pff.intrinsics import copy
 from pff.jit import kernel
 from pff.wire.encode import Answer
 
@@ -13,13 +14,13 @@ SAME_STAR_RAD = 1e-9
 
 
 @kernel
-def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float, latency_from: float) -> None:
-    """Take a command that came at `arrival`. Its latency counts from `latency_from` after its frame."""
+def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) -> None:
+    """Take a command that came at `arrival`, on the instrument's clock."""
     mask, now = len(rings.frames) - 1, max(instrument.played - 1, 0)
     current, period_ns = rings.frames[now & mask], instrument.period_ns
     instrument.commands += 1
-    instrument.cycle_breaks += not instrument.fresh and command.cycle != instrument.cycle + 1
-    instrument.cycle = command.cycle
+    instrument.cycle_breaks += not instrument.fresh and command.cycle != instrument.last.cycle + 1
+    copy(instrument.last, command)
     index = now + int(round((float(command.t_ns - current.t_ns)) / period_ns))
     frame = rings.frames[index & mask]
     known = instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
@@ -32,7 +33,7 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float, 
         frame.answers += 1
         if frame.answers == 1:
             frame.status, frame.estimate_m, frame.delay_m = command.status, command.estimate_m, command.delay_m
-            frame.latency_s = (arrival - index - latency_from) * period_ns * 1e-9
+            frame.latency_s = (arrival - index - instrument.latency) * period_ns * 1e-9
             frame.lead, frame.baseline = lead, order.baseline
             store(frame.star, vec(order.star))
             store(frame.solved_m, vec(command.baseline_m))

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 from hwsim.instrument.delay_line import DelayLine
 from pff.jit import Floats, Record
+from pff.wire.encode import Answer
 
 DISTURBANCE, RESIDUAL, UNPREDICTED = range(3)  # rows of `Rings.paths_m`
 
@@ -101,8 +102,7 @@ class Instrument(Record):
     sent: int
 
     commands: int
-    pongs: int
-    cycle: int
+    last: Answer
     fresh: bool  # the loop has just started, so its next command follows no other
     malformed: int
     cycle_breaks: int

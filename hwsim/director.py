@@ -1,0 +1,132 @@
+"""Carries out the timeline. The instrument's part of an event is planned ahead; the software's waits its turn."""
+
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from hwsim.instrument.simulator import Simulator
+from hwsim.judging.tally import Tally
+from hwsim.links.bus import BusLink
+from hwsim.outcome import Happening
+from hwsim.timeline import FOREVER, Event
+from pff import geometry
+from pff.errors import InputError
+from pff.runtime import control
+
+if TYPE_CHECKING:
+    from hwsim.links.local import LocalLink
+
+# A request takes an unknown time to arrive, so in real time the truss keeps still while the tile changes.
+TILE_STILL_S, TILE_REQUEST_S = 0.3, 0.02
+
+
+class Director:
+    def __init__(self, simulator: Simulator, link: "LocalLink | BusLink", tally: Tally, lockstep: bool) -> None:
+        self._simulator, self._link, self._tally, self._lockstep = simulator, link, tally, lockstep
+        self._agenda: list[tuple[int, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        self._planned: list[tuple[int, int | None, Happening]] = []  # its first frame, and where recovery starts
+        self._earlier: Counter[str] | None = None  # what earlier lives of the loop counted
+        self._down = 0
+
+    @property
+    def next_frame(self) -> float:
+        return self._agenda[0][0] if self._agenda else math.inf
+
+    def begin(self, already_counting: bool) -> None:
+        if (status := self._link.status()) is not None:
+            self._earlier = Counter()
+            self._earlier.subtract(status["counts"] if already_counting else {})
+
+    def plan(self, event: Event, first: int) -> Happening:
+        happening, recovery = Happening(event), None
+        if event.command:
+            self._plan_command(happening, first)
+        else:
+            end = first + max(self._simulator.frames_in(event.for_s or 0), 1)
+            self._plan_fault(event, first, end)
+            recovery = first if event.for_s == FOREVER else end
+            self._tally.await_recovery(recovery)
+        self._planned.append((first, recovery, happening))
+        return happening
+
+    def act(self, frame: int) -> None:
+        """Do what is due before this frame."""
+        while self.next_frame <= frame:
+            heapq.heappop(self._agenda)[2]()
+
+    def counts(self, status: dict[str, Any] | None) -> dict[str, int] | None:
+        if self._earlier is None:
+            return None
+        counts = self._earlier.copy()
+        counts.update(status["counts"] if status and not self._down else {})
+        return dict(counts)
+
+    def happenings(self, tally: Tally, end: int) -> list[Happening]:
+        return [
+            Happening(h.event, None if recovery is None else tally.recovery_s(recovery), h.cycle, h.refusal)
+            for first, recovery, h in self._planned
+            if first < end or h.cycle is not None or h.refusal is not None
+        ]
+
+    def _at(self, frame: int, job: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (frame, next(self._order), job))
+
+    def _plan_fault(self, event: Event, first: int, end: int) -> None:
+        link = self._link
+        if event.fault == "loop_stall" and isinstance(link, BusLink) and link.can_stall:
+            return self._at(first, lambda: link.stall((end - first) / self._simulator.rate_hz))
+        self._simulator.add_fault(event, first, end)
+        if event.fault in ("instrument_restart", "link_down"):
+            self._at(first, link.reconnect)
+        elif event.fault == "loop_restart":
+            self._at(first, self._kill)
+            self._at(end, self._launch)
+
+    def _kill(self) -> None:
+        self._keep_counts()
+        self._down += 1
+        self._link.kill()
+
+    def _launch(self) -> None:
+        self._down -= 1
+        if not self._down:
+            self._simulator.state.fresh = True
+            self._link.launch()
+
+    def _keep_counts(self) -> None:
+        if (counts := self.counts(self._link.status())) is not None:
+            self._earlier = Counter(counts)
+
+    def _plan_command(self, happening: Happening, first: int) -> None:
+        simulator, name, arguments = self._simulator, happening.event.command, happening.event.arguments
+        request = control.parse(name, arguments)
+        with suppress(InputError):  # the loop will refuse it too, and the instrument stays as it is
+            control.to_action(simulator.scenario.flight, name, arguments)
+            if target := getattr(request, "target", None):
+                simulator.add_target(target)
+            if isinstance(request, control.BeginTile):
+                still = 1 if self._lockstep else max(simulator.frames_in(TILE_STILL_S), 4)
+                simulator.add_tile(first, still, request.guide_stars, request.roll_axis)
+                first += 0 if self._lockstep else max(simulator.frames_in(TILE_REQUEST_S), 2)
+        self._at(first, lambda: self._command(happening, request))
+
+    def _command(self, happening: Happening, request: object) -> None:
+        state = self._simulator.state
+        try:
+            if self._down:
+                raise InputError("the software is down")
+            happening.cycle = self._link.request(happening.event.command, happening.event.arguments)
+        except InputError as error:
+            happening.refusal = str(error).removeprefix("refused: ")
+            return
+        if happening.event.command == "reset_statistics" and self._earlier is not None:
+            self._earlier.clear()
+        if target := getattr(request, "target", None):  # for software whose commands do not name theirs
+            state.default_target[:] = geometry.unit(target)
+        if isinstance(request, control.UseBaseline):
+            state.default_baseline = request.baseline == "auxiliary"

@@ -1,0 +1,242 @@
+"""Flight software on the other side of real sockets, in lockstep or on the clock."""
+
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import zmq
+from msgspec.structs import replace
+
+from hwsim.instrument.simulator import Simulator
+from hwsim.links.codec import fill_codec
+from hwsim.links.players import PING, Desk, play_in_step, play_on_time
+from hwsim.links.process import Process
+from hwsim.outcome import SoftwareError
+from hwsim.software import Software, recording_of
+from pff.config import Host
+from pff.errors import InputError
+from pff.ground.client import Client, NoAnswerError
+from pff.runtime import endpoints, host, sockets, zmqlib
+from pff.wire.packets import Pong, unpack
+
+PING_MS = 50
+PING_AGAIN_S = 1.0
+REBIND_S = 2.0
+HEAD_START_NS = 5_000_000
+
+
+class BusLink:
+    def __init__(self, simulator: Simulator, software: Software, lockstep: bool, record: Path | None) -> None:
+        if not zmqlib.AVAILABLE:
+            raise InputError("the simulator's bus needs 64-bit Linux; elsewhere use --lockstep, in one process")
+        self._simulator, self._software, self._lockstep, self._record = simulator, software, lockstep, record
+        self._config, self._desk, self._stack = simulator.scenario.flight, Desk.new(), ExitStack()
+        self._process: Process | None = None
+        self._client: Client | None = None
+        self._pacer: threading.Thread | None = None
+        self._lives = self._heard = 0
+        self._down = self._starting = False
+        self._quiet_from_s = time.monotonic()
+        fill_codec(self._desk.codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured")
+
+    @property
+    def can_stall(self) -> bool:
+        return not self._lockstep and not self._software.running
+
+    def open(self) -> None:
+        """Bind, start the software, and unless the instrument is only being served, wait for its pong."""
+        self._folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="hwsim-")))
+        self.bus = endpoints.resolve(self._software.bus_for(self._config.bus, self._folder))
+        self._context = zmq.Context()
+        self._stack.callback(self._context.destroy, 0)
+        self._bind()
+        self._stack.callback(self._unbind)
+        self._stack.callback(self._end_software)
+        self._stack.callback(self._halt)
+        self._start_software()
+        self._desk.stop = True  # so that the next call only compiles, while the software does the same
+        state, rings = self._simulator.state, self._simulator.rings
+        play_in_step(state, rings, self._desk, 0) if self._lockstep else play_on_time(state, rings, self._desk)
+        self._connect()
+        if not self._software.optional:
+            self._shake_hands()
+            self._find_control()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def play(self, end: int) -> None:
+        state, desk, pinged_s = self._simulator.state, self._desk, time.monotonic()
+        while desk.awaiting or state.played < end:
+            played = state.played
+            play_in_step(state, self._simulator.rings, desk, end)
+            self.check()
+            if state.played > played:
+                pinged_s = time.monotonic()
+            elif time.monotonic() > pinged_s + PING_AGAIN_S:  # its owner may have restarted the software
+                self._sensors.send(PING)
+                pinged_s = time.monotonic()
+
+    def start_clock(self) -> None:
+        drift = 1e-6 * self._simulator.scenario.clock.drift_ppm
+        self._desk.frame_ns = self._simulator.state.period_ns / (1 + drift)
+        self._desk.start_ns = time.monotonic_ns() + HEAD_START_NS
+        self._quiet_from_s = time.monotonic()
+        self._resume()
+
+    def check(self) -> None:
+        """Raise if the software has died, or has been quiet for too long."""
+        software, commands, now_s = self._software, self._simulator.state.commands, time.monotonic()
+        if self._process is not None:
+            self._process.check()
+        if commands != self._heard or self._down or software.optional:
+            self._starting &= commands == self._heard
+            self._heard, self._quiet_from_s = commands, max(now_s, self._quiet_from_s)
+        timeout_s = software.start_timeout_s if self._starting else software.timeout_s
+        if now_s - self._quiet_from_s > timeout_s + (0 if self._lockstep else 2 / self._simulator.rate_hz):
+            what = "stopped answering" if commands else "answered a ping, but no frame"
+            malformed = self._simulator.state.malformed
+            note = f"; {malformed} of its packets were malformed" if malformed else ""
+            raise SoftwareError(f"the software {what}: no command for {timeout_s:g} s{note}")
+
+    def expect_answers(self) -> None:
+        """Time that the caller spent between two steps of lockstep is not the software's silence."""
+        self._quiet_from_s = time.monotonic()
+
+    def request(self, name: str, arguments: dict[str, Any]) -> int:
+        if self._software.optional and self._client is None:
+            self._find_control()
+        if self._client is None or self._down:
+            raise InputError("the software is down" if self._down else "the software has no control endpoint")
+        return int(self._ask(self._client, name, arguments)["cycle"])
+
+    def status(self) -> dict[str, Any] | None:
+        return None if self._client is None or self._down else self._ask(self._client, "status", {})["status"]
+
+    def reconnect(self) -> None:
+        """Drop both connections, as an instrument that restarts or loses its cable does."""
+        self._halt()
+        self._unbind()
+        self._commands.close()
+        deadline_s = time.monotonic() + REBIND_S
+        while self._sensors.closed:
+            try:
+                self._bind()
+            except sockets.InUseError:  # libzmq closes a tcp port in the background
+                if time.monotonic() > deadline_s:
+                    raise
+                time.sleep(0.001)
+        self._connect()
+        if not self._lockstep:
+            self._resume()
+        elif not self._down:
+            self._shake_hands()
+
+    def stall(self, seconds: float) -> None:
+        if self._process is not None:
+            self._process.stall(seconds)
+            self._quiet_from_s = time.monotonic() + seconds
+
+    def kill(self) -> None:
+        if self._process is not None:
+            self._process.end(patience_s=0)
+            self._process, self._down = None, True
+
+    def launch(self) -> None:
+        if self._down:
+            self._start_software()
+            self._down, self._starting, self._heard = False, True, self._simulator.state.commands
+            if self._lockstep:
+                self._shake_hands()
+
+    def _start_software(self) -> None:
+        if not self._software.running:
+            self._lives += 1
+            config = self._folder / "flight.json"
+            config.write_bytes(msgspec.json.encode(replace(self._config, bus=self.bus)))
+            record = self._record and recording_of(self._record, self._lives)
+            self._process = Process(self._software.words(config, self.bus, self._lockstep, record))
+
+    def _end_software(self) -> None:
+        if self._client is not None:
+            self._client.close()
+        if self._process is not None:
+            self._process.end(patience_s=10 if self._record else 2)
+
+    def _bind(self) -> None:
+        # Lockstep must lose nothing, even in a flood, and never has more than a frame's packets queued.
+        queue = 0 if self._lockstep else 1000
+        self._sensors = sockets.bind(self._context, zmq.PUB, self.bus.sensors[0], self._config.security, queue)
+        zmqlib.attach(self._desk.sensors, self._sensors)
+
+    def _unbind(self) -> None:
+        if not self._sensors.closed:
+            sockets.release(self._sensors)
+
+    def _connect(self) -> None:
+        self._commands = sockets.connect(self._context, zmq.SUB, self.bus.commands, self._config.security)
+        zmqlib.attach(self._desk.commands, self._commands)
+
+    def _shake_hands(self) -> None:
+        timeout_s = self._software.start_timeout_s
+        deadline_s = time.monotonic() + timeout_s
+        while not self._ponged():
+            if self._process is not None:
+                self._process.check(starting=self._software.is_pff)
+            if time.monotonic() > deadline_s and not self._software.optional:
+                raise SoftwareError(
+                    f"the software never answered a ping within {timeout_s:g} s; it should connect to "
+                    f"{self.bus.sensors[0]} and publish on {self.bus.commands}"
+                )
+        settled_s = time.monotonic() + PING_MS / 1000
+        while (left_s := settled_s - time.monotonic()) > 0:  # pongs to the earlier pings
+            if self._commands.poll(1000 * left_s):
+                self._commands.recv()
+        self._quiet_from_s = time.monotonic()
+
+    def _ponged(self) -> bool:
+        self._sensors.send(PING)
+        until_s = time.monotonic() + PING_MS / 1000
+        while (left_s := until_s - time.monotonic()) > 0 and self._commands.poll(1000 * left_s):
+            with suppress(InputError):
+                if isinstance(unpack(self._commands.recv()), Pong):
+                    return True
+        return False
+
+    def _find_control(self) -> None:
+        path = endpoints.ipc_path(self.bus.control)
+        if path is None or path.exists():
+            client = Client(self.bus.control, self._config.security, min(self._software.timeout_s, 600))
+            with suppress(InputError, KeyError, TypeError):
+                client.status()["counts"]
+                self._client = client
+            client.close()
+        self._quiet_from_s = time.monotonic()
+
+    def _ask(self, client: Client, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+        try:
+            return client.request(name, **arguments)
+        except NoAnswerError as error:
+            if self._software.optional:
+                raise
+            if self._process is not None:
+                self._process.check()
+            raise SoftwareError(f"the software stopped answering requests: {error}") from None
+
+    def _resume(self) -> None:
+        def pace() -> None:
+            host.tune_thread(Host())
+            play_on_time(self._simulator.state, self._simulator.rings, self._desk)
+
+        self._desk.stop = False
+        self._pacer = threading.Thread(target=pace, name="hwsim-pacer", daemon=True)
+        self._pacer.start()
+
+    def _halt(self) -> None:
+        if self._pacer is not None:
+            self._desk.stop = True
+            self._pacer.join()

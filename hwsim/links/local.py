@@ -1,0 +1,53 @@
+"""pff's loop in this process, in lockstep."""
+
+from pathlib import Path
+from typing import Any
+
+from hwsim.instrument.simulator import Simulator
+from hwsim.links.codec import Codec, fill_codec
+from hwsim.links.direct import play_directly
+from hwsim.software import recording_of
+from pff.core.actions import Do, action
+from pff.runtime import drivers
+from pff.runtime.control import to_action
+from pff.runtime.engine import Engine
+from pff.runtime.recorder import Recorder
+
+
+class LocalLink:
+    def __init__(self, simulator: Simulator, record: Path | None) -> None:
+        self._simulator, self._config, self._record = simulator, simulator.scenario.flight, record
+        self._codec, self._lives = Codec.new(), 0
+        self._recorder: Recorder | None = None
+        fill_codec(self._codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured")
+
+    def open(self) -> None:
+        drivers.prepare()
+        self.launch()
+        self.play(0)
+
+    def launch(self) -> None:
+        self._engine, self._lives = Engine(self._config, lockstep=True), self._lives + 1
+        if self._record is not None:
+            self._recorder = Recorder(self._engine, recording_of(self._record, self._lives))
+
+    def play(self, end: int) -> None:
+        play_directly(self._simulator.state, self._simulator.rings, self._codec, self._engine.loop, end)
+        if self._recorder is not None:
+            self._recorder.flush()
+
+    def request(self, name: str, arguments: dict[str, Any]) -> int:
+        return self._engine.act(to_action(self._config, name, arguments))
+
+    def status(self) -> dict[str, Any] | None:
+        return self._engine.status()
+
+    def reconnect(self) -> None:
+        self._engine.act(action(Do.RELINK))
+
+    def kill(self) -> None:
+        if self._recorder is not None:
+            self._recorder.close()
+            self._recorder = None
+
+    close = kill

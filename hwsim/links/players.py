@@ -1,0 +1,99 @@
+"""Play released frames onto the bus, compiled, so that neither Python nor its collector keeps the time."""
+
+from typing import Annotated
+
+import numpy as np
+
+from hwsim.instrument.fringe import begin_frame, obey
+from hwsim.instrument.state import Instrument, Rings
+from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
+from pff.jit import Bytes, Record, entry, kernel
+from pff.limits import MAX_PACKET_BYTES
+from pff.runtime.zmqlib import Port, clock_ns, receive, send, sleep
+from pff.wire.packets import Ping, pack
+
+PING = np.frombuffer(pack(Ping()), np.uint8)
+TURN_NS = 50_000_000  # the longest that Python waits to look at signals and at the software
+GRACE_NS = 20_000_000  # for software whose pong overtakes its command
+STARVED_NS = 200_000
+
+
+class Desk(Record):
+    """The sockets and what goes with them. A call to libzmq makes compiled code read its flags afresh."""
+
+    sensors: Port
+    commands: Port
+    start_ns: int  # on the host's clock, when frame 0 is due
+    frame_ns: float
+    stop: bool
+    awaiting: bool  # in lockstep: a frame is out, followed by a ping
+    commands_before: int
+    ponged_ns: int
+    inbox: Annotated[Bytes, MAX_PACKET_BYTES + 1]
+    codec: Codec
+
+
+@entry
+def play_on_time(instrument: Instrument, rings: Rings, desk: Desk) -> None:
+    """Until told to stop. After a stall it catches up, and latency still counts from the intended tick."""
+    while not desk.stop:
+        size = receive(desk.commands, desk.inbox)
+        time = (clock_ns(desk.commands) - desk.start_ns) / desk.frame_ns
+        if size >= 0:
+            _hear(instrument, rings, desk, size, time + instrument.latency)
+        due = float(instrument.played) if instrument.played < instrument.released else np.inf
+        if due <= time:
+            begin_frame(instrument, rings)
+        _send_due(instrument, rings, desk, min(time, instrument.played - 1e-9))
+        if size < 0 and due > time:
+            if instrument.sent < instrument.posted:
+                due = min(due, rings.posts[instrument.sent & (len(rings.posts) - 1)].due)
+            wait_ns = desk.start_ns + due * desk.frame_ns - clock_ns(desk.commands)
+            sleep(desk.commands, int(min(wait_ns, TURN_NS)) if time < due < np.inf else STARVED_NS)
+
+
+@entry
+def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, end: int) -> None:
+    """Up to frame `end`, or for one turn. The pong to a ping after each frame says that its answers are in."""
+    until_ns = clock_ns(desk.commands) + TURN_NS
+    while (desk.awaiting or instrument.played < end) and clock_ns(desk.commands) < until_ns:
+        if not desk.awaiting:
+            begin_frame(instrument, rings)
+            desk.awaiting = _send_due(instrument, rings, desk, instrument.played - 1e-9)
+            desk.commands_before, desk.ponged_ns = instrument.commands, 0
+            if desk.awaiting:
+                send(desk.sensors, PING, len(PING))
+            continue
+        size = receive(desk.commands, desk.inbox)
+        arrival = instrument.played - 1 + instrument.latency + instrument.turnaround
+        if size < 0:
+            sleep(desk.commands, GRACE_NS // 4)
+        elif _hear(instrument, rings, desk, size, arrival) == Reply.PONG:
+            desk.ponged_ns = clock_ns(desk.commands)
+        if desk.ponged_ns and instrument.commands > desk.commands_before:
+            desk.awaiting = False
+        elif desk.ponged_ns and size < 0:
+            desk.awaiting = clock_ns(desk.commands) < desk.ponged_ns + GRACE_NS
+
+
+@kernel
+def _send_due(instrument: Instrument, rings: Rings, desk: Desk, time: float) -> bool:
+    first = instrument.sent
+    while instrument.sent < instrument.posted:
+        post = rings.posts[instrument.sent & (len(rings.posts) - 1)]
+        if post.due > time:
+            break
+        form = write(desk.codec, rings, post)
+        for copy in range(post.copies):
+            send(desk.sensors, form.data, size_of_copy(form, post, copy))
+        instrument.sent += 1
+    return instrument.sent > first
+
+
+@kernel
+def _hear(instrument: Instrument, rings: Rings, desk: Desk, size: int, arrival: float) -> Reply:
+    reply = read(desk.codec, desk.inbox, size)
+    instrument.malformed += reply == Reply.MALFORMED
+    if reply == Reply.COMMAND:
+        obey(instrument, rings, desk.codec.command, arrival)
+    return reply
