@@ -25,11 +25,15 @@ TILE_STILL_S, TILE_REQUEST_S = 0.3, 0.02
 
 
 class Director:
-    def __init__(self, simulator: Simulator, link: "LocalLink | BusLink", tally: Tally, lockstep: bool) -> None:
+    def __init__(
+        self, simulator: Simulator, link: "LocalLink | BusLink", tally: Tally, lockstep: bool
+    ) -> None:
         self._simulator, self._link, self._tally, self._lockstep = simulator, link, tally, lockstep
         self._agenda: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._planned: list[tuple[int, int | None, Happening]] = []  # its first frame, and where recovery starts
+        self._planned: list[
+            tuple[int, int | None, Happening]
+        ] = []  # its first frame, and where recovery starts
         self._earlier: Counter[str] | None = None  # what earlier lives of the loop counted
         self._down = 0
 

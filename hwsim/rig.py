@@ -66,7 +66,9 @@ class Rig:
         folder = cache_folder("hwsim")
         compiled = folder and folder / f"{type(self.link).__name__}-{self.lockstep}"
         if not (compiled and compiled.exists()):
-            print("hwsim: compiling the simulator; this takes up to a minute, once", file=sys.stderr, flush=True)
+            print(
+                "hwsim: compiling the simulator; this takes up to a minute, once", file=sys.stderr, flush=True
+            )
         with ExitStack() as stack:
             stack.callback(self.link.close)
             self.link.open()
@@ -186,7 +188,9 @@ class Rig:
     def _begin(self, event: Event) -> Happening:
         with self._lock:
             first = int(self._state.released)
-            happening = self._director.plan(msgspec.structs.replace(event, at_s=first / self._simulator.rate_hz), first)
+            happening = self._director.plan(
+                msgspec.structs.replace(event, at_s=first / self._simulator.rate_hz), first
+            )
         self.step(first - self.frame)
         self._director.act(self.frame)
         return happening

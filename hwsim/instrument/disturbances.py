@@ -37,7 +37,9 @@ def random_flex(config: Config, random: np.random.Generator) -> np.ndarray:
 
 class Sinusoid:
     def __init__(self, line: settings.Line, config: Config, random: np.random.Generator) -> None:
-        lever_m = np.cross(geometry.span(config.truss, config.truss.science), geometry.unit(config.tile.target))
+        lever_m = np.cross(
+            geometry.span(config.truss, config.truss.science), geometry.unit(config.tile.target)
+        )
         pose = as_pose(line.flex_m * random.uniform(-1, 1, np.shape(config.truss.fiducials_m)))
         pose[:3] = line.rotation_rad + line.path_m * lever_m / max(lever_m @ lever_m, 1e-12)
         self.shapes = np.array([pose if line.flex_m else pose[:3]])

@@ -57,7 +57,9 @@ def shake(fault: Fault, rows: np.ndarray, ages: np.ndarray, poses: np.ndarray, c
     if fault.event.fault == "excess_motion":
         axis = np.cross(geometry.span(config.truss, config.truss.guide), config.tile.guide_stars[0])
         part = (ages[:, None] + np.arange(poses.shape[1]) / poses.shape[1]) / (fault.end - fault.first)
-        poses[rows, :, :3] += fault.keys["size_rad"] * np.sin(np.pi * part)[..., None] ** 2 * geometry.unit(axis)
+        poses[rows, :, :3] += (
+            fault.keys["size_rad"] * np.sin(np.pi * part)[..., None] ** 2 * geometry.unit(axis)
+        )
 
 
 def misread(
@@ -75,7 +77,9 @@ def misread(
                 fault.stuck_m = readings_m[rows[0], column]
             readings_m[rows, column] = fault.stuck_m
         case "gauge_drift":
-            readings_m[rows, column] += keys["rate_m_s"] * period_s * np.minimum(ages, fault.end - fault.first)
+            readings_m[rows, column] += (
+                keys["rate_m_s"] * period_s * np.minimum(ages, fault.end - fault.first)
+            )
         case "guide_glitch":
             readings_m[rows, column] += keys["size_m"]
 

@@ -23,7 +23,9 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
     copy(instrument.last, command)
     index = now + int(round((float(command.t_ns - current.t_ns)) / period_ns))
     frame = rings.frames[index & mask]
-    known = instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
+    known = (
+        instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
+    )
     if not known or (command.status < 2 and command.seq != frame.seq):
         instrument.strays += 1
     elif not current.deaf:
@@ -32,7 +34,11 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
         frame.jump_m = max(frame.jump_m, _jump_m(instrument, order))
         frame.answers += 1
         if frame.answers == 1:
-            frame.status, frame.estimate_m, frame.delay_m = command.status, command.estimate_m, command.delay_m
+            frame.status, frame.estimate_m, frame.delay_m = (
+                command.status,
+                command.estimate_m,
+                command.delay_m,
+            )
             frame.latency_s = (arrival - index - instrument.latency) * period_ns * 1e-9
             frame.lead, frame.baseline = lead, order.baseline
             store(frame.star, vec(order.star))
@@ -141,5 +147,7 @@ def _read_out(fringe: Fringe, frame: Frame, steps: int) -> None:
     """Visibility is the length of the mean phasor over an exposure."""
     fringe.exposed += 1
     if frame.slewing or fringe.exposed == fringe.exposure:
-        frame.visibility = nan if frame.slewing else hypot(fringe.cosines, fringe.sines) / (fringe.exposed * steps)
+        frame.visibility = (
+            nan if frame.slewing else hypot(fringe.cosines, fringe.sines) / (fringe.exposed * steps)
+        )
         fringe.exposed, fringe.cosines, fringe.sines = 0, 0.0, 0.0

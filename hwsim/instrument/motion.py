@@ -40,7 +40,9 @@ def _sources(scenario: Scenario, step_s: float) -> list[Source]:
     if motion.thermal.rms_m:
         random, corner_hz = stream(seed, "thermal"), 1 / (2 * np.pi * motion.thermal.time_s)
         shapes = random_flex(config, random)[None]
-        sources.append(Resonance(shapes, motion.thermal.rms_m, corner_hz, 1.0, step_s, random, from_rest=True))
+        sources.append(
+            Resonance(shapes, motion.thermal.rms_m, corner_hz, 1.0, step_s, random, from_rest=True)
+        )
     wheels = None
     if motion.wheels.speeds_rpm:
         wheels = disturbances.Wheels(motion.wheels, step_s, stream(seed, "wheels"))

@@ -39,7 +39,9 @@ class SpectrumNoise:
         return np.ascontiguousarray(angles.T)
 
 
-def _band(table_hz: np.ndarray, densities: np.ndarray, top_hz: float, random: np.random.Generator) -> CubicSpline:
+def _band(
+    table_hz: np.ndarray, densities: np.ndarray, top_hz: float, random: np.random.Generator
+) -> CubicSpline:
     step_s = 1 / (OVERSAMPLING * top_hz)
     bins_hz = np.fft.rfftfreq(BAND_POINTS, step_s)
     inside = (bins_hz > top_hz / BAND_RATIO) & (bins_hz <= top_hz) & (bins_hz >= table_hz[0])
@@ -71,7 +73,9 @@ class RecordedAttitude:
             raise InputError(f"{table.source}: turns by over a radian; is the unit {series.unit}?")
         self._end_s = times_s[-1] - times_s[0]
         if self._end_s < duration_s * (1 - 1e-9) and np.isfinite(duration_s):
-            raise InputError(f"{table.source}: covers {self._end_s:g} s, but the run is {duration_s:g} s long")
+            raise InputError(
+                f"{table.source}: covers {self._end_s:g} s, but the run is {duration_s:g} s long"
+            )
         self._spline = CubicSpline(times_s - times_s[0], angles)
 
     def amounts(self, times_s: np.ndarray) -> np.ndarray:

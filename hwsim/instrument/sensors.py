@@ -56,7 +56,9 @@ class Sensors:
         self._at_rest_m = np.zeros(3 + links)
         self._at_rest_m[3:] = scenario.gauges.offset_m * self._offsets.standard_normal(links)
         self._last_m = np.zeros(links)
-        believed_roll_m = geometry.unit(tile.roll_axis or tile.guide_stars[0]) @ geometry.span(truss, truss.roll)
+        believed_roll_m = geometry.unit(tile.roll_axis or tile.guide_stars[0]) @ geometry.span(
+            truss, truss.roll
+        )
         bias_m = 0.0 if tile.roll_m is None or tile.zero_on_start else tile.roll_m - believed_roll_m
         self._lock_on(tile.guide_stars, tile.roll_axis, scenario.guides.offset_m, float(bias_m))
 

@@ -53,7 +53,10 @@ class Simulator:
         self._rests_at = 0 if scenario.flight.tile.zero_on_start else -1
         self._rest: np.ndarray | None = None
         self._next_seq, self._clock_from = scenario.clock.first_seq, 0
-        for target in (*(observation.target for observation in scenario.flight.plan), scenario.flight.tile.target):
+        for target in (
+            *(observation.target for observation in scenario.flight.plan),
+            scenario.flight.tile.target,
+        ):
             self.add_target(target)
         self._add_stars([(star.believed, star.true) for star in scenario.errors.stars])
         self.state.default_target[:] = geometry.unit(scenario.flight.tile.target)
@@ -153,8 +156,14 @@ class Simulator:
         frames["whole"] = timely[:, faults.METROLOGY] & timely[:, faults.GUIDE]
         sent = np.flatnonzero(mail.copies)
         posts, (rows, columns) = Post.array(len(sent)), np.divmod(sent, len(COLUMNS))
-        posts["frame"], posts["kind"], posts["due"] = first + rows, COLUMNS[columns], first + rows + mail.late.take(sent)
-        posts["copies"], posts["seq"], posts["t_ns"] = (part.take(sent) for part in (mail.copies, mail.seq, mail.t_ns))
+        posts["frame"], posts["kind"], posts["due"] = (
+            first + rows,
+            COLUMNS[columns],
+            first + rows + mail.late.take(sent),
+        )
+        posts["copies"], posts["seq"], posts["t_ns"] = (
+            part.take(sent) for part in (mail.copies, mail.seq, mail.t_ns)
+        )
         if active or len(self._waiting):
             posts = np.concatenate([self._waiting, posts])
             posts = posts[np.argsort(posts["due"], kind="stable")]
@@ -188,14 +197,22 @@ class Simulator:
         scenario, state, rate_hz = self.scenario, Instrument.new(), self.rate_hz
         line, fringe, settings = state.line, state.fringe, scenario.delay_line
         state.period_ns, state.steps, state.fresh = 1e9 / rate_hz, self.steps, True
-        state.latency, state.turnaround = scenario.clock.latency_s * rate_hz, scenario.clock.turnaround_s * rate_hz
+        state.latency, state.turnaround = (
+            scenario.clock.latency_s * rate_hz,
+            scenario.clock.turnaround_s * rate_hz,
+        )
         state.rest_m[:] = self._sensors.spans_m[:2]
-        fringe.wavenumber, fringe.coherence_m = 2 * np.pi / scenario.science.wavelength_m, scenario.science.coherence_m
+        fringe.wavenumber, fringe.coherence_m = (
+            2 * np.pi / scenario.science.wavelength_m,
+            scenario.science.coherence_m,
+        )
         fringe.exposure = max(self.frames_in(scenario.science.exposure_s), 1)
         fringe.shortest_slew = 0.0 if settings.ideal else SHORTEST_SLEW_S * rate_hz
         line.ideal, line.timeout = settings.ideal, max(settings.timeout_s * rate_hz, 2.0)
         step_s = 1 / (rate_hz * self.steps)
-        for stage, given in zip(line.stages, (settings.motor, settings.voice_coil, settings.piezo), strict=True):
+        for stage, given in zip(
+            line.stages, (settings.motor, settings.voice_coil, settings.piezo), strict=True
+        ):
             angle = 2 * np.pi * given.bandwidth_hz * step_s
             stage.pole, stage.ramp = np.exp(-angle), -np.expm1(-angle) / angle
             stage.stroke_m, stage.slew_m = given.stroke_m, given.slew_m_s * step_s

@@ -125,18 +125,28 @@ class Tally:
     def finish(self) -> tuple[Figures, Curves]:
         figures, residual, latencies = self._counted, self._residual, self._latencies
         figures.residual_rms_m, figures.residual_max_m = residual.root_mean, self._peak.largest
-        figures.residual_on_time_rms_m, figures.unpredicted_rms_m = self._on_time.root_mean, self._unpredicted.root_mean
+        figures.residual_on_time_rms_m, figures.unpredicted_rms_m = (
+            self._on_time.root_mean,
+            self._unpredicted.root_mean,
+        )
         if residual.mean:
             figures.late_share = max(1 - (self._on_time.mean or 0.0) / residual.mean, 0.0)
         if self._disturbance.rms is not None and self._disturbance.mean is not None:
-            figures.disturbance_rms_m = math.sqrt(max(self._disturbance.rms**2 - self._disturbance.mean**2, 0.0))
+            figures.disturbance_rms_m = math.sqrt(
+                max(self._disturbance.rms**2 - self._disturbance.mean**2, 0.0)
+            )
         if self._visibility.count:
             figures.visibility, figures.visibility_min = self._visibility.mean, self._visibility.low
         figures.error_rms_m, figures.error_max_m = self._error.rms, self._error.largest
         figures.prediction_rms_m, figures.prediction_max_m = self._prediction.rms, self._prediction.largest
         figures.jump_m = self._jump.largest
-        figures.recovery_s = max((s for end, s in self.recoveries_s.items() if end < figures.frames), default=None)
-        figures.latency_p50_s, figures.latency_p99_s = latencies.percentile_s(0.5), latencies.percentile_s(0.99)
+        figures.recovery_s = max(
+            (s for end, s in self.recoveries_s.items() if end < figures.frames), default=None
+        )
+        figures.latency_p50_s, figures.latency_p99_s = (
+            latencies.percentile_s(0.5),
+            latencies.percentile_s(0.99),
+        )
         figures.latency_p999_s, figures.latency_max_s = latencies.percentile_s(0.999), latencies.longest_s
         trace = self._trace.curves(figures.frames, self._rate_hz)
         return figures, Curves(trace, self._spectra.curves(), latencies.curves())

@@ -32,7 +32,9 @@ HEAD_START_NS = 5_000_000
 class BusLink:
     def __init__(self, simulator: Simulator, software: Software, lockstep: bool, record: Path | None) -> None:
         if not zmqlib.AVAILABLE:
-            raise InputError("the simulator's bus needs 64-bit Linux; elsewhere use --lockstep, in one process")
+            raise InputError(
+                "the simulator's bus needs 64-bit Linux; elsewhere use --lockstep, in one process"
+            )
         self._simulator, self._software, self._lockstep, self._record = simulator, software, lockstep, record
         self._config, self._desk, self._stack = simulator.scenario.flight, Desk.new(), ExitStack()
         self._process: Process | None = None
@@ -41,7 +43,9 @@ class BusLink:
         self._lives = self._heard = 0
         self._down = self._starting = False
         self._quiet_from_s = time.monotonic()
-        fill_codec(self._desk.codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured")
+        fill_codec(
+            self._desk.codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured"
+        )
 
     @property
     def can_stall(self) -> bool:
@@ -60,7 +64,9 @@ class BusLink:
         self._start_software()
         self._desk.stop = True  # so that the next call only compiles, while the software does the same
         state, rings = self._simulator.state, self._simulator.rings
-        play_in_step(state, rings, self._desk, 0) if self._lockstep else play_on_time(state, rings, self._desk)
+        play_in_step(state, rings, self._desk, 0) if self._lockstep else play_on_time(
+            state, rings, self._desk
+        )
         self._connect()
         if not self._software.optional:
             self._shake_hands()
@@ -170,7 +176,9 @@ class BusLink:
     def _bind(self) -> None:
         # Lockstep must lose nothing, even in a flood, and never has more than a frame's packets queued.
         queue = 0 if self._lockstep else 1000
-        self._sensors = sockets.bind(self._context, zmq.PUB, self.bus.sensors[0], self._config.security, queue)
+        self._sensors = sockets.bind(
+            self._context, zmq.PUB, self.bus.sensors[0], self._config.security, queue
+        )
         zmqlib.attach(self._desk.sensors, self._sensors)
 
     def _unbind(self) -> None:

@@ -17,7 +17,9 @@ from pff.wire.tokens import as_float, skip, spelling, token, word
 
 TYPE, COMMAND, PONG, TARGET, BASELINE = map(spelling, ("type", "command", "pong", "target", "baseline"))
 # `word` reads at most nine letters, so estimate_m is known by its last nine and its length.
-KEYS = tuple(map(spelling, ("cycle", "seq", "t_ns", "status", "for_ns", "stimate_m", "dz_ff", "delay_m", "rate_m_s")))
+KEYS = tuple(
+    map(spelling, ("cycle", "seq", "t_ns", "status", "for_ns", "stimate_m", "dz_ff", "delay_m", "rate_m_s"))
+)
 WHOLE_KEYS, ESTIMATE = 5, 5
 LARGEST = 2.0**62
 
@@ -34,7 +36,7 @@ class Form(Record):
     size: int
     count: int  # of readings, which follow seq and t_ns
     starts: Annotated[Ints, 2 + MAX_LINKS]
-    data: Annotated[Bytes, MAX_PACKET_BYTES]
+    packet: Annotated[Bytes, MAX_PACKET_BYTES]
 
 
 class Codec(Record):
@@ -59,21 +61,21 @@ def fill_codec(codec: Codec, links: int, measures_roll: bool) -> None:
                 starts.append(len(data) + 1)
                 data += (b"\xcb" if key in keys else b"\xd3") + bytes(8)
         form.size, form.count = len(data), len(starts) - 2
-        form.data[: len(data)], form.starts[: len(starts)] = np.frombuffer(data, np.uint8), starts
+        form.packet[: len(data)], form.starts[: len(starts)] = np.frombuffer(data, np.uint8), starts
 
 
 @kernel
 def write(codec: Codec, rings: Rings, post: Post) -> Form:
     form, slot = codec.forms[post.kind], post.frame & (len(rings.frames) - 1)
-    write_big_endian(form.data, form.starts[0], post.seq)
-    write_big_endian(form.data, form.starts[1], post.t_ns)
+    write_big_endian(form.packet, form.starts[0], post.seq)
+    write_big_endian(form.packet, form.starts[1], post.t_ns)
     if post.kind == Kind.SCIENCE:
-        write_big_endian(form.data, form.starts[2], rings.frames[slot].science_m)
-        write_big_endian(form.data, form.starts[3], rings.frames[slot].position_m)
+        write_big_endian(form.packet, form.starts[2], rings.frames[slot].science_m)
+        write_big_endian(form.packet, form.starts[3], rings.frames[slot].position_m)
     else:
         first = 3 if post.kind == Kind.METROLOGY else 3 - form.count
         for index in range(form.count):
-            write_big_endian(form.data, form.starts[2 + index], rings.readings_m[slot, first + index])
+            write_big_endian(form.packet, form.starts[2 + index], rings.readings_m[slot, first + index])
     return form
 
 

@@ -20,7 +20,7 @@ def play_directly(instrument: Instrument, rings: Rings, codec: Codec, loop: Loop
                 break
             form = write(codec, rings, post)
             for copy in range(post.copies):
-                if take(loop, form.data, size_of_copy(form, post, copy), now_ns) == Heard.FRAME:
+                if take(loop, form.packet, size_of_copy(form, post, copy), now_ns) == Heard.FRAME:
                     respond(loop)
                     obey(instrument, rings, loop.cycle.state.command, arrival)
                     finish(loop, now_ns)

@@ -85,7 +85,7 @@ def _send_due(instrument: Instrument, rings: Rings, desk: Desk, time: float) -> 
             break
         form = write(desk.codec, rings, post)
         for copy in range(post.copies):
-            send(desk.sensors, form.data, size_of_copy(form, post, copy))
+            send(desk.sensors, form.packet, size_of_copy(form, post, copy))
         instrument.sent += 1
     return instrument.sent > first
 
