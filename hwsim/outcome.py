@@ -1,6 +1,5 @@
 """What a run comes to, as plain data."""
 
-
 from typing import Any
 
 from msgspec import Struct, field

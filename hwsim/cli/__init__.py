@@ -1,9 +1,13 @@
 """The `hwsim` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
+from hwsim.cli.run import init, run, serve
 from hwsim.cli.verify import verify
 from pff.commandline import application, launch
 
 app = application("hwsim", "A simulated interferometer, and a testbench for its flight software.")
+app.command()(run)
+app.command()(serve)
+app.command()(init)
 app.command()(verify)
 
 

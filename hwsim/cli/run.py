@@ -1,0 +1,205 @@
+"""`hwsim run`, `hwsim serve` and `hwsim init`."""
+
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from pff.errors import InputError
+
+if TYPE_CHECKING:
+    from hwsim.outcome import Outcome
+    from hwsim.rig import Rig
+    from hwsim.scenario import Scenario
+
+Name = Annotated[str, Argument(help="A TOML file, or ideal, nominal, noisy-wheels or faint-guides.")]
+Duration = Annotated[float | None, Option(metavar="S", help="Seconds of instrument time.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Replace the scenario's seed.")]
+Lockstep = Annotated[bool, Option("--lockstep", help="No clock: each frame waits for its command.")]
+JsonFile = Annotated[Path | None, Option("--json", metavar="FILE", help="Write the figures as JSON.")]
+ReportFile = Annotated[Path | None, Option(metavar="FILE", help="Write a self-contained HTML report.")]
+
+
+class Interruption:
+    """Ctrl-C and SIGTERM. The first one during a run only asks, so that the run can still be summed up."""
+
+    def __init__(self) -> None:
+        self.asked = self.running = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._handle)
+
+    def _handle(self, *_: object) -> None:
+        again, self.asked = self.asked, True
+        if again or not self.running:
+            raise KeyboardInterrupt
+
+
+def run(
+    scenario: Name = "nominal",
+    lockstep: Lockstep = False,
+    bus: Annotated[
+        bool, Option("--bus", help="With --lockstep: two processes and sockets, not one.")
+    ] = False,
+    duration: Duration = None,
+    seed: Seed = None,
+    json_file: JsonFile = None,
+    report: ReportFile = None,
+    record: Annotated[
+        Path | None, Option(metavar="FILE", help="Have pff record to this new MCAP file.")
+    ] = None,
+    software: Annotated[str, Option(metavar="COMMAND", help="Start this in place of pff.")] = "",
+    running: Annotated[bool, Option("--running", help="Use software already on the scenario's bus.")] = False,
+    timeout: Annotated[float, Option(metavar="S", help="The longest that it may give no command.")] = 5.0,
+    start_timeout: Annotated[
+        float, Option(metavar="S", help="The longest that it may take to start.")
+    ] = 120.0,
+) -> None:
+    """Start the instrument and the flight loop, and judge the run. Exits 1 if a limit is not met.
+
+    In COMMAND, {config}, {sensors}, {commands}, {control} and {lockstep} are filled in.
+
+    \b
+    Example: hwsim run noisy-wheels --lockstep --duration 60 --report run.html
+    """
+    interruption = Interruption()
+    loaded = _load(scenario, duration, seed, [json_file, report, record])
+    from hwsim.rig import run_scenario
+    from hwsim.software import Software
+
+    under_test = Software(bus, software, running, timeout, start_timeout)
+    with _progress_bar(loaded, interruption) as progress:
+        outcome = run_scenario(loaded, under_test, lockstep, record, progress=progress)
+    if _tell(loaded, outcome, json_file, report) in ("fail", "error"):
+        raise Exit(130 if interruption.asked else 1)
+
+
+def serve(
+    scenario: Name = "nominal",
+    lockstep: Lockstep = False,
+    sensors: Annotated[str, Option(metavar="EP", help="Publish the sensors here.")] = "",
+    commands: Annotated[str, Option(metavar="EP", help="Connect here for commands.")] = "",
+    control: Annotated[str, Option(metavar="EP", help="Send the timeline's commands here.")] = "",
+    science: Annotated[bool, Option(help="Publish the science delay and the delay line's position.")] = True,
+    duration: Duration = None,
+    seed: Seed = None,
+    json_file: JsonFile = None,
+    report: ReportFile = None,
+) -> None:
+    """Be the instrument for someone else's flight software, until Ctrl-C, SIGTERM or the duration.
+
+    \b
+    Example: hwsim serve --sensors tcp://127.0.0.1:7701 --commands tcp://127.0.0.1:7702
+    """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    given = {"sensors": sensors, "commands": commands, "control": control}
+    changes = {"flight": {"bus": {k: v for k, v in given.items() if v}}, "science": {"publish": science}}
+    try:
+        loaded = _load(scenario, duration, seed, [json_file, report], changes)
+        outcome = _serve(loaded, lockstep, duration or math.inf)
+    except KeyboardInterrupt:
+        return
+    _tell(loaded, outcome, json_file, report)
+
+
+def init(
+    path: Annotated[Path, Argument(help="The file to write, or - to print it.")] = Path("scenario.toml"),
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a commented scenario to start from.
+
+    \b
+    Example: hwsim init scenario.toml
+    """
+    from pff.files import check_writable
+
+    text = (Path(__file__).parent.parent / "starter.toml").read_text(encoding="utf-8")
+    if str(path) != "-":
+        check_writable(path, overwrite)
+        path.write_text(text, encoding="utf-8")
+        text = f"Wrote {path}. Edit it, then run: hwsim run {path} --lockstep\n"
+    print(text, end="")
+
+
+def _load(
+    name: str, duration_s: float | None, seed: int | None, outputs: list[Path | None], changes: Any = None
+) -> "Scenario":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the loop's cores
+    from hwsim.scenario import MAX_DURATION_S, amend, load_scenario
+    from pff.files import check_writable
+
+    if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
+        raise InputError(f"--duration must be above 0 s and at most {MAX_DURATION_S:g}, not {duration_s:g}")
+    given = {key: value for key, value in (("duration_s", duration_s), ("seed", seed)) if value is not None}
+    scenario = amend(load_scenario(name), given | (changes or {}), "the options")
+    paths = [path for path in outputs if path is not None]
+    if len({path.resolve() for path in (Path(name), *paths)}) <= len(paths):
+        raise InputError("the scenario and each output must be different files")
+    for path in paths:
+        check_writable(path, overwrite=True)
+    return scenario
+
+
+def _serve(scenario: "Scenario", lockstep: bool, duration_s: float) -> "Outcome":
+    from hwsim.rig import Rig
+    from hwsim.software import Software
+    from pff.runtime.endpoints import resolve
+    from pff.runtime.notify import Notifier
+
+    bus, notifier, rate_hz = resolve(scenario.flight.bus), Notifier(), scenario.flight.loop.rate_hz
+    with Rig(scenario, Software(running=True, optional=True), lockstep) as rig:
+        rig.last_frame = last = math.inf if math.isinf(duration_s) else max(round(duration_s * rate_hz), 1)
+        print(f"ready: sensors {bus.sensors[0]}, commands {bus.commands}", file=sys.stderr, flush=True)
+        notifier.ready()
+        try:
+            while rig.frame < last:
+                rig.step(int(min(math.ceil(0.2 * rate_hz), last - rig.frame)))
+                notifier.progress(rig.frame)
+        except KeyboardInterrupt:
+            pass
+        notifier.stopping()
+        return rig.outcome()
+
+
+@contextmanager
+def _progress_bar(scenario: "Scenario", interruption: Interruption) -> Iterator[Callable[["Rig"], bool]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    from hwsim.report.units import show
+
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn())
+    bar = Progress(
+        *columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
+    )
+    task = bar.add_task("starting", total=None)
+
+    def advance(rig: "Rig") -> bool:
+        interruption.running = True
+        text = (
+            f"{rig.time_s:6.1f} of {scenario.duration_s:g} s, residual {show('_m', abs(rig.residual_m)):>8}"
+        )
+        bar.update(task, total=scenario.duration_s, completed=rig.time_s, description=text)
+        return interruption.asked
+
+    with bar:
+        yield advance
+
+
+def _tell(scenario: "Scenario", outcome: "Outcome", json_file: Path | None, report: Path | None) -> str:
+    from hwsim.report.run import Account
+
+    account = Account(scenario, outcome)
+    account.print()
+    if json_file is not None:
+        json_file.write_bytes(account.json())
+    if report is not None:
+        report.write_text(account.page(), encoding="utf-8")
+        print(f"Report: {report}")
+    return account.verdict

@@ -1,0 +1,21 @@
+"""Pages from templates. Every value is escaped, so users' text stays text."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from hwsim.report.units import show
+from pff import __version__
+
+
+def render(template: str, /, **values: Any) -> str:
+    """A template of hwsim/report/templates. It extends page.html, and fills the blocks `title` and `body`."""
+    environment = Environment(
+        loader=PackageLoader("hwsim.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template(template).render({"show": show, "version": __version__} | values)
+    return page.encode(errors="replace").decode()  # a file's name can hold bytes that are not text

@@ -1,0 +1,144 @@
+"""The pictures of a run, and the style that all the pages' pictures share."""
+
+import io
+import re
+from typing import Any
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, NullFormatter
+
+from hwsim.outcome import Outcome
+
+INK, GRID, BLUE, ORANGE, GREY, RED = "#33404f", "#e6eaef", "#1763c6", "#e08a1e", "#8793a1", "#c62f3e"
+NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+
+
+def new_axes(width: float = 5.4, height: float = 3.3) -> Axes:
+    """Styled axes on a figure of their own, which is `axes.figure`."""
+    axes = Figure(figsize=(width, height), layout="constrained").subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
+    axes.set_prop_cycle(color=[BLUE, ORANGE, GREY, RED])
+    axes.grid(color=GRID)
+    axes.set_axisbelow(True)
+    for label in (axes.xaxis.label, axes.yaxis.label, axes.title):
+        label.set(color=INK, size=10, parse_math=False)
+    return axes
+
+
+def svg(figure: Any) -> Markup:
+    """A figure, or the figure of some axes, to put in a page."""
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hwsim"}):
+        figure.figure.savefig(text, format="svg", metadata=NO_METADATA)
+    drawing = text.getvalue()[text.getvalue().index("<svg") :]
+    return Markup(re.sub(r' xmlns(:\w+)?="[^"]*"', "", drawing))
+
+
+def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
+    trace = {name: np.array(values) for name, values in outcome.curves.trace.items()}
+    if not outcome.figures.residual_rms_m:
+        return None
+    axes, time_s = new_axes(11, 3.3), trace["time_s"]
+    axes.plot(time_s, trace["unpredicted_rms_m"], color=ORANGE, lw=1.1, label="without prediction, rms")
+    axes.fill_between(
+        time_s, trace["residual_rms_m"], trace["residual_max_m"], color=BLUE, alpha=0.2, lw=0, label="peak"
+    )
+    axes.plot(time_s, trace["residual_rms_m"], color=BLUE, lw=1.1, label="residual, rms")
+    if limit_m:
+        axes.axhline(limit_m, color=INK, lw=1, ls="--", label="limit on the rms")
+    along = axes.get_xaxis_transform()
+    if (missed := time_s[trace["misses"] > 0]).size:
+        axes.plot(
+            missed, np.full(missed.size, 0.02), "|", color=RED, transform=along, label="missed deadline"
+        )
+    for happening in outcome.timeline[:12]:
+        event = happening.event
+        axes.axvline(event.at_s, color=GREY, lw=0.8)
+        axes.text(
+            event.at_s, 0.98, f" {event.fault or event.command}", transform=along, size=8, color=INK, va="top"
+        )
+    unjudged = np.isnan(trace["residual_rms_m"])
+    axes.fill_between(
+        time_s,
+        0,
+        1,
+        where=unjudged,
+        color=GRID,
+        alpha=0.6,
+        lw=0,
+        transform=along,
+        label="settling or slewing",
+    )
+    axes.set(xlabel="Time (s)", ylabel="Path error", yscale="log", xlim=(0, outcome.duration_s))
+    _in_units(axes.yaxis, "m")
+    return _with_legend(axes, 6)
+
+
+def spectra(outcome: Outcome) -> Axes | None:
+    if not (curves := _spectra(outcome)):
+        return None
+    axes = new_axes()
+    for name, label, colour in (
+        ("disturbance_m2_hz", "disturbance", GREY),
+        ("unpredicted_m2_hz", "without prediction", ORANGE),
+        ("residual_m2_hz", "residual", BLUE),
+    ):
+        axes.loglog(curves["frequency_hz"], np.sqrt(curves[name]), color=colour, lw=1.2, label=label)
+    axes.set(xlabel="Frequency", ylabel="Path per √Hz")
+    axes.set_ylim(bottom=np.sqrt(np.percentile(curves["residual_m2_hz"], 5)) / 10)
+    axes.margins(x=0)
+    _in_units(axes.yaxis, "m")
+    _in_units(axes.xaxis, "Hz")
+    return _with_legend(axes, 3)
+
+
+def rejection(outcome: Outcome, rate_hz: float) -> Axes | None:
+    if not (curves := _spectra(outcome)):
+        return None
+    axes, disturbance = new_axes(), curves["disturbance_m2_hz"]
+    # Where nothing disturbs, the ratio is only sensor noise over silence.
+    shown = (curves["frequency_hz"] < rate_hz / 2) & (disturbance > 0.1 * curves["residual_m2_hz"])
+    for name, label, colour in (
+        ("unpredicted_m2_hz", "without prediction", ORANGE),
+        ("residual_m2_hz", "with prediction", BLUE),
+    ):
+        decibels = np.where(shown, 10 * np.log10(disturbance / curves[name]), np.nan)
+        axes.semilogx(curves["frequency_hz"], decibels, ".-", color=colour, lw=1.2, ms=2.5, label=label)
+    axes.axhline(0, color=GREY, lw=1)
+    axes.set(xlabel="Frequency", ylabel="Rejection (dB)", xlim=(curves["frequency_hz"][0], rate_hz / 2))
+    _in_units(axes.xaxis, "Hz")
+    return _with_legend(axes, 2)
+
+
+def latency(outcome: Outcome, rate_hz: float) -> Axes | None:
+    if not (curve := outcome.curves.latency):
+        return None
+    axes = new_axes()
+    axes.step(curve["latency_s"], curve["fraction"], color=BLUE, lw=1.4, label="tick to command")
+    axes.axvline(1 / rate_hz, color=RED, lw=1, ls="--", label="deadline")
+    axes.set(xlabel="Latency", ylabel="Fraction of frames that took longer", xscale="log", yscale="log")
+    _in_units(axes.xaxis, "s")
+    return _with_legend(axes, 2)
+
+
+def _spectra(outcome: Outcome) -> dict[str, np.ndarray]:
+    curves = {name: np.array(values) for name, values in outcome.curves.spectra.items()}
+    return curves if all((values > 0).all() for values in curves.values()) else {}
+
+
+def _in_units(axis: Any, unit: str) -> None:
+    axis.set_major_formatter(EngFormatter(unit))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _with_legend(axes: Axes, columns: int) -> Axes:
+    axes.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9, labelcolor=INK
+    )
+    return axes
