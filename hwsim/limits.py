@@ -126,9 +126,13 @@ def judge(limits: Limits, outcome: Outcome) -> list[Check]:
     mode = limits.lockstep if outcome.lockstep else limits.real_time
     bounds = asdict(limits) | {name: bound for name, bound in asdict(mode).items() if bound is not None}
     events, counts = limits.events | mode.events, outcome.counts
+    uncommanded = counts is None and any(happening.event.command for happening in outcome.timeline)
     checks = []
     for name, value in asdict(outcome.figures).items():
         excuse = NO_CLOCK if outcome.lockstep and name.startswith("latency") else ""
+        excuse = (
+            NO_CONTROL if uncommanded else excuse
+        )  # then this was not the run that the scenario describes
         checks += _compare(name, bounds.get(name), value, "≥" if name in AT_LEAST else "≤", excuse)
     excuse = NO_CONTROL if counts is None else ""
     for name, bound in events.items():

@@ -1,6 +1,8 @@
 """The `hwsim` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
+from hwsim.cli.campaign import campaign
 from hwsim.cli.run import init, run, serve
+from hwsim.cli.test import test
 from hwsim.cli.verify import verify
 from pff.commandline import application, launch
 
@@ -8,7 +10,9 @@ app = application("hwsim", "A simulated interferometer, and a testbench for its 
 app.command()(run)
 app.command()(serve)
 app.command()(init)
+app.command()(test)
 app.command()(verify)
+app.command()(campaign)
 
 
 def main() -> None:

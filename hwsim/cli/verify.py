@@ -18,9 +18,7 @@ class Side(StrEnum):
 
 
 def verify(
-    side: Annotated[Side, typer.Argument(help="Which side is yours.", metavar="[instrument|flight]")] = (
-        Side.INSTRUMENT
-    ),
+    side: Annotated[Side, typer.Argument(help="Which side is yours.")] = (Side.INSTRUMENT),
     config: Annotated[
         Path | None, typer.Option(help="The loop's configuration: truss, rate, bus, keys.")
     ] = None,

@@ -18,7 +18,7 @@ def length(metres: float) -> str:
     for unit, size in (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9)):
         if abs(metres) >= 0.9995 * size:
             return f"{metres / size:.3g} {unit}"
-    return f"{metres / 1e-12:.3g} pm"
+    return f"{round(metres / 1e-12, 3):.3g} pm"
 
 
 def some(items: Iterable[object], most: int = 4) -> str:

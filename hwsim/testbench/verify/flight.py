@@ -66,9 +66,10 @@ def _answered(exam: Exam, answers: list[Fields], sent: int, lockstep: bool) -> l
         frames = {k for k in range(max(times) + 1) if exam.kinds[k] == kind}
         # Coasting is a lawful answer to a missing reading. On the clock, a busy host may cost any frame.
         missed = frames - (times.keys() if kind in (NO_GAUGE, NO_GUIDE) else solved)
-        if missed and (missed == frames or (lockstep and missed - times.keys())):
+        stalled = not lockstep and kind != PLAIN and min(frames, default=0) - 1 not in solved
+        if missed and not stalled and (missed == frames or (lockstep and missed - times.keys())):
             faults.append(f"{len(missed)} of {len(frames)} frames were not solved or not answered, on {kind}")
-    message = f"{len(times)} of {sent} frames answered and {len(solved)} solved, through every lawful oddity"
+    message = f"{len(times)} of {sent} frames answered and {len(solved)} solved"
     return [Finding("answers", "fail", fault) for fault in faults] or [Finding("answers", "pass", message)]
 
 

@@ -1,0 +1,1 @@
+"""Monte Carlo runs and parameter sweeps of one scenario."""

@@ -1,0 +1,84 @@
+"""A campaign at the terminal: progress, the summary, and the rerun of one case."""
+
+import shlex
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+from hwsim.report.units import show
+from hwsim.testbench.campaign import report, store
+from hwsim.testbench.campaign.plan import Plan
+from hwsim.testbench.campaign.running import run_cases, run_fully, summarize
+from hwsim.testbench.results import COLOURS, describe, printable
+from pff.errors import InputError
+
+INTERRUPTED = 130
+
+
+def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
+    """Run the cases that the folder lacks, and write the reports. Returns the exit status."""
+    console, errors = Console(highlight=False), Console(stderr=True)
+    again = f"hwsim campaign --out {shlex.quote(str(folder))}"
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with store.opened(folder, plan) as keep:
+        cases = store.read_cases(folder)
+        left = [number for number in range(plan.cases) if number not in cases]
+        if len(left) < plan.cases:
+            errors.print(
+                f"Resuming: {plan.cases - len(left)} of {plan.cases} cases are done.", highlight=False
+            )
+        try:
+            with Progress(*columns, console=errors) as progress:
+                bar = progress.add_task("Cases", total=plan.cases, completed=plan.cases - len(left))
+                with closing(run_cases(plan, left, jobs, scheduler)) as ended:
+                    for case in ended:
+                        keep(case)
+                        cases[case.case] = case
+                        progress.advance(bar)
+        except KeyboardInterrupt:
+            errors.print(
+                Text(f"Interrupted, and nothing is lost. To go on: {again} --resume"), soft_wrap=True
+            )
+            return INTERRUPTED
+        summary = report.write(plan, [cases[number] for number in range(plan.cases)], folder, again)
+
+    table = Table(box=None, pad_edge=False)
+    table.add_column("figure")
+    for heading in report.QUANTILES:
+        table.add_column(heading, justify="right")
+    for name in report.headlines(summary):
+        table.add_row(name, *(show(name, summary.figures[name][heading]) for heading in report.QUANTILES))
+    console.print(table, "")
+    lines = [f"{name} failed in {count} of {plan.cases} cases" for name, count in summary.failed.items()]
+    lines += [f"case {case.case}: {case.error}" for case in summary.worst[:3] if case.error]
+    lines += [f"Report: {folder / 'report.html'}", f"Rerun the worst: {again} --case {summary.worst[0].case}"]
+    console.print(Text(printable("\n".join(lines))), soft_wrap=True)
+    word = "pass" if summary.passed else "fail"
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in summary.verdicts.items())
+    console.print(Text(f"{word.upper()}: {tally}", COLOURS[word]))
+    return int(not summary.passed)
+
+
+def rerun(plan: Plan, folder: Path, number: int) -> int:
+    """Run one case again, compare it with the record, and save it as a scenario of its own."""
+    if number not in range(plan.cases):
+        raise InputError(f"there is no case {number}: they are numbered from 0 to {plan.cases - 1}")
+    path = folder / f"case-{number}.json"
+    path.write_bytes(msgspec.json.format(msgspec.json.encode(plan.scenario_of(number))))
+    result = run_fully(plan, number)
+    case, kept = summarize(plan, number, result), store.read_cases(folder).get(number)
+    lines = [f"{key} = {value}" for key, value in case.settings.items()]
+    lines += [f"{'FAILED' if check.passed is False else '':6} {describe(check)}" for check in result.checks]
+    lines += [case.error] if case.error else []
+    if kept is not None:
+        lines.append(
+            "The figures are " + ("the same as" if kept == case else "NOT those") + " in the campaign."
+        )
+    lines.append(f"To see it: hwsim run {shlex.quote(str(path))} --lockstep --report case.html")
+    print(printable("\n".join([*lines, result.verdict.upper()])))
+    return int(result.verdict in ("fail", "error") or kept not in (None, case))

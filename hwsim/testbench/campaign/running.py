@@ -1,0 +1,121 @@
+"""Run cases: here, on the local cores, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import asdict
+
+from hwsim.limits import Verdict
+from hwsim.rig import run_scenario
+from hwsim.software import Software
+from hwsim.testbench.campaign.plan import Plan
+from hwsim.testbench.suite import Result, result_of
+from pff import __version__
+from pff.errors import InputError
+
+IN_FLIGHT = 1000  # cases handed out at once
+CONNECT_S = 10
+
+
+class Case(Struct):
+    """What is kept of one run. It holds no time of day or duration, so a rerun gives the same bytes."""
+
+    case: int
+    settings: dict[str, Any]
+    verdict: Verdict
+    failed: list[str] = []  # the names of limits
+    error: str | None = None
+    figures: dict[str, float] = {}  # those that the run gave, and the loop's events as events.NAME
+
+
+def summarize(plan: Plan, case: int, result: Result) -> Case:
+    outcome = result.outcome
+    figures = {name: value for name, value in asdict(outcome.figures).items() if value is not None}
+    figures |= {check.name: check.value for check in result.checks if check.value is not None}
+    figures = {name: float(value) for name, value in figures.items() if abs(value) < float("inf")}
+    failed = [check.name for check in result.failed]
+    return Case(case, plan.settings(case), result.verdict, failed, outcome.error, figures)
+
+
+def run_fully(plan: Plan, case: int) -> Result:
+    scenario = plan.scenario_of(case)
+    return result_of(scenario, run_scenario(scenario, Software(command=plan.software), lockstep=True))
+
+
+def run_case(plan: Plan, case: int) -> Case:
+    if plan.version != __version__:
+        raise InputError(f"the campaign is of version {plan.version}, and a worker has {__version__}")
+    try:
+        return summarize(plan, case, run_fully(plan, case))
+    except InputError as error:  # a draw can fall outside its key's range
+        return Case(case, plan.settings(case), "error", error=str(error))
+
+
+def run_cases(plan: Plan, cases: Sequence[int], jobs: int, scheduler: str = "") -> Iterator[Case]:
+    """Yield each case as it ends, in any order."""
+    if (not scheduler and (jobs == 1 or len(cases) <= 1)) or not cases:
+        yield from (run_case(plan, case) for case in cases)
+        return
+    with _cluster(scheduler, jobs) if scheduler else _cores(min(jobs, len(cases))) as executor:
+        waiting, pending = iter(cases), set()  # type: ignore[var-annotated]
+        try:
+            while pending := pending | {
+                executor.submit(run_case, plan, case) for case in islice(waiting, IN_FLIGHT - len(pending))
+            }:
+                done, pending = wait(pending, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        except BrokenExecutor:
+            raise InputError(
+                "a worker was killed, perhaps for memory; give the command again to resume"
+            ) from None
+
+
+@contextmanager
+def _cores(jobs: int) -> Iterator[Executor]:
+    others = set(multiprocessing.active_children())
+    executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_serve_parent)
+    try:
+        yield executor
+    except BaseException:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()  # rather than wait for a case that may take an hour
+        raise
+    finally:
+        executor.shutdown()
+
+
+def _serve_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _cluster(scheduler: str, jobs: int) -> Iterator[Executor]:
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError("--dask needs the extra of that name: pip install 'pff[dask]'") from None
+    with ExitStack() as stack:
+        if scheduler == "local":
+            loopback = {"host": "127.0.0.1", "dashboard_address": None}
+            loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}  # type: ignore
+            scheduler = stack.enter_context(LocalCluster(n_workers=jobs, threads_per_worker=1, **loopback))
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=CONNECT_S, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler at {scheduler}: {error}") from None
+        yield client.get_executor(pure=False)

@@ -1,0 +1,63 @@
+"""The rig as a test sees it: it can also wait for something, and assert limits."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from hwsim.limits import Limits, judge
+from hwsim.rig import Rig
+from hwsim.testbench.results import describe
+from pff.errors import InputError
+from pff.files import convert
+from pff.schema import nearest
+
+
+class Harness(Rig):
+    """Time is the instrument's. Each `await_` steps frame by frame, and returns the seconds that it took."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._awaited: dict[str, int] = {}
+
+    def await_(
+        self, condition: Callable[[], object], within_s: float = 1.0, what: str = "the condition"
+    ) -> float:
+        """Step at least once, and until the condition holds."""
+        __tracebackhide__ = True
+        start_s = self.time_s
+        while True:
+            self.step()
+            if condition():
+                return self.time_s - start_s
+            if self.time_s - start_s >= within_s:
+                raise AssertionError(f"waited {within_s:g} s for {what}; the last command was {self.last}")
+
+    def await_status(self, status: int, within_s: float = 1.0) -> float:
+        __tracebackhide__ = True
+        return self.await_(lambda: self.last and self.last.status == status, within_s, f"status {status}")
+
+    def await_event(self, name: str, within_s: float = 1.0) -> float:
+        """Wait for an event of the loop that no earlier call has awaited. It may have happened already."""
+        __tracebackhide__ = True
+        if (counts := self.counts()) is None:
+            raise InputError("the software has no control endpoint, so its events cannot be seen")
+        if name not in counts:
+            raise InputError(f"unknown event {name!r}; {nearest(name, list(counts))}")
+        seen = self._awaited.get(name, 0)
+        waited_s = self.await_(
+            lambda: (self.counts() or {}).get(name, 0) > seen, within_s, f"the event {name}"
+        )
+        self._awaited[name] = (self.counts() or counts)[name]
+        return waited_s
+
+    def check(self, **limits: Any) -> None:
+        """Assert limits, with the keys of a scenario's `[limits]`, on the run so far; by default its own."""
+        __tracebackhide__ = True
+        checks = judge(convert(limits, Limits, "check") if limits else self.scenario.limits, self.outcome())
+        if failed := [describe(check) for check in checks if check.passed is False]:
+            raise AssertionError("; ".join(failed))
+        if not any(check.passed for check in checks):
+            raise AssertionError("; ".join(map(describe, checks)) or "there is no limit to check")
+        for check in checks:
+            if check.passed is None:
+                warnings.warn(describe(check), stacklevel=2)
