@@ -1,12 +1,15 @@
 """Read a recording as a stream, in constant memory."""
 
 import json
+import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
 import msgspec
+from numba.core import event
 
 from pff.config import Config
 from pff.configure import parse_config
@@ -55,6 +58,7 @@ class Recording:
             raise InputError(f"{path} has format {found!r}, and this version of pff reads format {FORMAT}")
         self.started_ns = message.log_time if message else 0
         self.header, self.config = header, parse_config(header.config, f"the configuration in {path}")
+        _load_replayer()
 
     def blocks(self, config: Config | None = None) -> Iterator[Block]:
         """Each block, and its replay with the recorded settings or these. Damage raises InputError."""
@@ -91,6 +95,25 @@ class Recording:
         if len(notes) > 10:
             notes[10:] = [f"in all {sum(n.commands for n in self.losses)} commands, in {len(notes)} gaps"]
         return notes + ["the recording was not closed, so its last moments may be missing"] * self.cut_short
+
+
+@cache
+def _load_replayer() -> None:
+    """Say so if it has to be compiled first."""
+
+    class Notice(event.Listener):
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                print("pff: compiling the replay; this takes some seconds, once", file=sys.stderr, flush=True)
+            self.told = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        Replayer(Config(), lockstep=True).run(b"")
 
 
 def replay_blocks(path: str | Path, config: Config | None = None) -> Iterator[Replayed]:

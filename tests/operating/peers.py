@@ -1,10 +1,11 @@
 """An instrument with exact truth, and the loop as a process. Neither uses the loop's own mathematics or codec."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import combinations
 from pathlib import Path
 
@@ -61,6 +62,12 @@ def feed(engine, seqs):
 
 def bus_in(folder):
     return Bus(*(f"ipc://{folder}/{name}" for name in ("sensors", "commands", "telemetry", "control")))
+
+
+def free_addresses(count):
+    with ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
 
 
 def until(condition):

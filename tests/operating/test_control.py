@@ -1,6 +1,5 @@
 import json
 import random
-import socket
 
 import msgpack
 import pytest
@@ -18,6 +17,7 @@ from tests.operating.peers import (
     delay_m,
     error_m,
     frame,
+    free_addresses,
     unit,
     until,
     write_security,
@@ -189,10 +189,7 @@ def test_curve_admits_only_authorised_keys_on_all_four_endpoints(context, tmp_pa
     def keys(name, *authorized, **others):
         return Security(f"{tmp_path}/{name}.key_secret", authorized, f"{tmp_path}/loop.key", **others)
 
-    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
-    bus = Bus(*(f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in servers))
-    for server in servers:
-        server.close()
+    bus = Bus(*(f"tcp://{address}" for address in free_addresses(4)))
     own = keys("loop", f"{tmp_path}/ok", instrument_keys=(f"{tmp_path}/ok/instrument.key",))
     with FlightLoop(Config(bus=bus, security=own), lockstep=True) as loop:
         impostor = sockets.bind(context, zmq.PUB, bus.sensors, keys("other", f"{tmp_path}/loop.key"))

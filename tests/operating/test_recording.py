@@ -229,7 +229,7 @@ def test_a_full_disk_costs_no_command_and_every_loss_is_marked(context, bus, tmp
                 cycle = instrument.step(50)["cycle"]
                 until(
                     lambda: sum(map(client.status()["recorder"].get, ("commands", "lost_commands"))) == cycle
-                )  # noqa: B023
+                )
 
         for room in (10**9, 0, 10**9, 3):
             fly_with_room(room)
