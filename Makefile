@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench wheel-check
 
 demo: .venv/product
 	@mkdir -p out
@@ -18,6 +18,9 @@ lint: .venv/tools
 
 bench: .venv/tools
 	$(BIN)/pytest bench -q -s
+
+wheel-check:
+	.ci/wheel-check $(PYTHON)
 
 .venv/product: pyproject.toml
 	$(PYTHON) -m venv .venv

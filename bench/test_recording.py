@@ -44,9 +44,7 @@ def test_recording_at_10_khz_with_a_watcher(tmp_path):
     ratio = statistics.median(recorded / plain for plain, recorded in pairs)
     plain_ns, recorded_ns = map(statistics.median, zip(*pairs, strict=True))
     size = sum(path.stat().st_size for path in tmp_path.glob("*.mcap")) / commands
-    print(
-        f"\nmedian compute {plain_ns} ns plain, {recorded_ns} ns recorded and watched, paired ratio {ratio:.3f}"
-    )
+    print(f"\nmedian compute {plain_ns} ns plain, {recorded_ns} ns recorded, paired ratio {ratio:.3f}")
     print(f"{commands} commands recorded, none lost, {size:.0f} bytes each")
     assert ratio < 1.1
 
@@ -81,7 +79,8 @@ def test_ten_times_the_file_takes_ten_times_as_long_in_the_same_memory(recording
     (start_s, _), (short_s, short_mb), (long_s, long_mb) = map(run, (1000, SHORT, LONG))
     each_us = 1e6 * (long_s - start_s) / (LONG - 1000)
     print(
-        f"\n{form}: {short_s:.2f} s and {short_mb:.0f} MB, then {long_s:.2f} s and {long_mb:.0f} MB; {each_us:.1f} µs a command"
+        f"\n{form}: {short_s:.2f} s and {short_mb:.0f} MB, then {long_s:.2f} s and {long_mb:.0f} MB"
+        f"; {each_us:.1f} µs a command"
     )
     assert long_s < 11 * short_s
     assert long_mb < short_mb + 10

@@ -61,7 +61,12 @@ class Dashboard:
         if not self.complete:
             return Text(f"waiting for telemetry on {self.endpoint}", "yellow")
         try:
-            parts = [self._overview(now_s, width), self._timing(), self._sensors(), self._events(now_s)]
+            parts: list[RenderableType] = [
+                self._overview(now_s, width),
+                self._timing(),
+                self._sensors(),
+                self._events(now_s),
+            ]
         except (KeyError, IndexError, TypeError):
             raise InputError(f"what publishes on {self.endpoint} is not this version of pff") from None
         return Group(*(piece for part in parts for piece in (part, Text())))

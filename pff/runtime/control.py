@@ -88,13 +88,13 @@ def to_action(config: Config, name: str, arguments: dict[str, Any]) -> Action:
     match request:
         case SetTarget(target):
             geometry.check_target(config, target)
-            return action(kind, vectors=[geometry.unit(target)])
+            return action(kind, vectors=[geometry.unit(target).tolist()])
         case BeginTile(guide_stars, target, roll_axis):
             geometry.check_guides(config, guide_stars, roll_axis)
             if target is not None:
                 geometry.check_target(config, target)
             directions = [*guide_stars, target, roll_axis or guide_stars[0]]
-            return action(kind, vectors=[geometry.unit(v) if v else (0.0, 0.0, 0.0) for v in directions])
+            return action(kind, vectors=[geometry.unit(v).tolist() if v else [0.0] * 3 for v in directions])
         case UseBaseline(baseline):
             if baseline == "auxiliary" and config.truss.auxiliary == config.truss.science:
                 raise InputError("this truss has no auxiliary baseline; set truss.auxiliary")

@@ -78,7 +78,7 @@ def _start_gatekeeper(context: zmq.Context) -> dict[bytes, set[bytes]]:
     """Answer libzmq's authentication requests (ZAP). Unlike pyzmq's, this thread ends with the context."""
     keys: dict[bytes, set[bytes]] = {}
     # Made on a shadow, so that `context.destroy()` does not close it under the thread that uses it.
-    socket = zmq.Context.shadow(context.underlying).socket(zmq.REP)
+    socket: zmq.Socket = zmq.Context.shadow(context.underlying).socket(zmq.REP)
     try:
         socket.bind("inproc://zeromq.zap.01")
     except zmq.ZMQError:

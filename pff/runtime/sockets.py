@@ -88,7 +88,7 @@ def attach(socket: zmq.Socket, listed: Sequence[str], security: Security, server
 
 def release(socket: zmq.Socket, linger_ms: int = 0) -> None:
     """Close a bound socket, and remove the ipc path that libzmq would leave behind."""
-    if path := endpoints.ipc_path(os.fsdecode(socket.last_endpoint)):
+    if path := endpoints.ipc_path(socket.get_string(zmq.LAST_ENDPOINT)):
         with suppress(OSError):
             path.unlink()
     socket.close(linger_ms)

@@ -1,4 +1,4 @@
-"""An instrument with exact truth, and the loop as a process. Neither uses the loop's own mathematics or codec."""
+"""An instrument with exact truth, and the loop as a process. The truth shares no code with the loop."""
 
 import json
 import socket

@@ -223,6 +223,10 @@ def test_a_full_disk_costs_no_command_and_every_loss_is_marked(context, bus, tmp
             Client(bus.control, timeout_s=PATIENCE_S, context=context),
         )
 
+        def handled():
+            recorder = client.status()["recorder"]
+            return recorder["commands"] + recorder["lost_commands"]
+
         def fly_with_room(room):
             resource.prlimit(loop.pid, resource.RLIMIT_FSIZE, (path.stat().st_size + room, -1))
             for _ in range(3):

@@ -43,7 +43,8 @@ def test_a_lasting_event_is_told_ever_more_rarely_and_nothing_goes_untold():
     throttle, counts, told = Throttle(), Counter(), {}
     for second in range(400):
         counts["late"] += 3 * (second < 130 or second in (390, 391))
-        told |= {second: new for _, new in throttle.due(counts, second)}
+        for _, new in throttle.due(counts, second):
+            told[second] = new
     assert list(told) == [0, 1, 3, 7, 15, 31, 63, 123, 183, 390, 391]
     assert sum(told.values()) == counts["late"]
 
