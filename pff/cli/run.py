@@ -1,5 +1,6 @@
 """`pff run`: the flight loop as a process."""
 
+import gc
 import json
 import logging
 import math
@@ -71,7 +72,12 @@ def run(
         from pff.files import check_writable
 
         loaded = load_config(config)
-        given = dict(sensors=tuple(sensors or ()), commands=commands, telemetry=telemetry, control=control)  # noqa: C408
+        given = {
+            "sensors": tuple(sensors or ()),
+            "commands": commands,
+            "telemetry": telemetry,
+            "control": control,
+        }
         bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
         if json_file is not None:
             check_writable(json_file, overwrite=True)
@@ -87,6 +93,8 @@ def run(
             flight.close(HURRIED_S)
         print("stopped during start-up: 0 cycles, 0 commands")
         return
+    finally:
+        gc.freeze()  # collections, and so the exit, need not walk all that numba has loaded
     try:
         _fly(flight, signals, duration or math.inf)
     finally:
@@ -104,11 +112,12 @@ def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
     where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands}"
     print(f"ready: {where}, telemetry {bus.telemetry}, control {bus.control}", file=sys.stderr, flush=True)
     notifier.ready()
+    command = flight.engine.loop.cycle.state.command  # a view, which the loop keeps up to date
     end_s = time.monotonic() + duration_s
     while not signals.received and (left_s := end_s - time.monotonic()) > 0:
         if flight.wait(min(left_s, LOOK_S)):
             break
-        notifier.progress(int(flight.engine.loop.cycle.state.command.cycle))
+        notifier.progress(int(command.cycle))
     notifier.stopping()
 
 

@@ -117,6 +117,8 @@ class Dashboard:
 
     def _sensors(self) -> Group:
         health = self.latest["health"]
+        if not self.latest["status"]["cycle"]:
+            return Group(Text.assemble(("sensors ", "bold"), ("  no frame has come yet", "yellow")))
         states = {key: HEALTH[int(code)] for key, code in health.items() if key.startswith(("g", "roll"))}
         many = len(states) > 40  # a large truss shows only the gauges in trouble
         cells = []

@@ -218,10 +218,8 @@ def test_a_full_disk_costs_no_command_and_every_loss_is_marked(context, bus, tmp
     path = tmp_path / "run.mcap"
     with started("run", "--lockstep", *flags(bus), "--record", path) as loop:
         ready(loop)
-        instrument, client = (
-            Instrument(context, bus).join(),
-            Client(bus.control, timeout_s=PATIENCE_S, context=context),
-        )
+        instrument = Instrument(context, bus).join()
+        client = Client(bus.control, timeout_s=PATIENCE_S, context=context)
 
         def handled():
             recorder = client.status()["recorder"]
@@ -230,10 +228,8 @@ def test_a_full_disk_costs_no_command_and_every_loss_is_marked(context, bus, tmp
         def fly_with_room(room):
             resource.prlimit(loop.pid, resource.RLIMIT_FSIZE, (path.stat().st_size + room, -1))
             for _ in range(3):
-                cycle = instrument.step(50)["cycle"]
-                until(
-                    lambda: sum(map(client.status()["recorder"].get, ("commands", "lost_commands"))) == cycle
-                )
+                instrument.step(50)
+                until(lambda: handled() == instrument.seq)
 
         for room in (10**9, 0, 10**9, 3):
             fly_with_room(room)
