@@ -1,4 +1,4 @@
-"""Carries out the timeline. The instrument's part of an event is planned ahead; the software's waits its turn."""
+"""Carries out the timeline. The instrument's part of an event is planned ahead; the software's waits."""
 
 import heapq
 import itertools
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from hwsim.instrument.faults import LASTING
 from hwsim.instrument.simulator import Simulator
 from hwsim.judging.tally import Tally
 from hwsim.links.bus import BusLink
@@ -50,11 +51,16 @@ class Director:
         happening, recovery = Happening(event), None
         if event.command:
             self._plan_command(happening, first)
+        elif event.fault == "loop_restart" and not self._link.owns_software:
+            refusal = "software that the rig did not start cannot be restarted"
+            self._at(first, lambda: setattr(happening, "refusal", refusal))
         else:
             end = first + max(self._simulator.frames_in(event.for_s or 0), 1)
             self._plan_fault(event, first, end)
             recovery = first if event.for_s == FOREVER else end
-            self._tally.await_recovery(recovery)
+        self._tally.recoveries.expect(
+            first, recovery, lasting=event.for_s == FOREVER or event.fault in LASTING
+        )
         self._planned.append((first, recovery, happening))
         return happening
 
@@ -64,7 +70,7 @@ class Director:
             heapq.heappop(self._agenda)[2]()
 
     def counts(self, status: dict[str, Any] | None) -> dict[str, int] | None:
-        if self._earlier is None:
+        if self._earlier is None or (status is None and not self._down):
             return None
         counts = self._earlier.copy()
         counts.update(status["counts"] if status and not self._down else {})
@@ -72,7 +78,9 @@ class Director:
 
     def happenings(self, tally: Tally, end: int) -> list[Happening]:
         return [
-            Happening(h.event, None if recovery is None else tally.recovery_s(recovery), h.cycle, h.refusal)
+            Happening(
+                h.event, None if recovery is None else tally.recoveries.time_s(recovery), h.cycle, h.refusal
+            )
             for first, recovery, h in self._planned
             if first < end or h.cycle is not None or h.refusal is not None
         ]
@@ -82,7 +90,12 @@ class Director:
 
     def _plan_fault(self, event: Event, first: int, end: int) -> None:
         link = self._link
-        if event.fault == "loop_stall" and isinstance(link, BusLink) and link.can_stall:
+        if (
+            event.fault == "loop_stall"
+            and isinstance(link, BusLink)
+            and link.owns_software
+            and not self._lockstep
+        ):
             return self._at(first, lambda: link.stall((end - first) / self._simulator.rate_hz))
         self._simulator.add_fault(event, first, end)
         if event.fault in ("instrument_restart", "link_down"):

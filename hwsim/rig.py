@@ -50,6 +50,8 @@ class Rig:
         if path is not None:
             if not software.is_pff:
                 raise InputError("only pff can be asked to record; give other software its own option")
+            if path.is_file():
+                raise InputError(f"{path} exists; a recording needs a new name")
             check_writable(path, overwrite=False)
         self._simulator = simulator = Simulator(scenario, lockstep)
         self._state, self._examiner = simulator.state, Examiner(simulator, lockstep, on_frames)
@@ -114,7 +116,7 @@ class Rig:
 
     @property
     def residual_m(self) -> float:
-        return self.truth_m - float(self._state.fringe.position_m)
+        return float(self._state.fringe.residual_m)
 
     def step(self, frames: int = 1) -> None:
         """Let this many frames pass. Raises SoftwareError if the software dies or falls silent."""
@@ -237,7 +239,7 @@ def run_scenario(
     on_frames: OnFrames | None = None,
     progress: Callable[[Rig], bool | None] | None = None,
 ) -> Outcome:
-    """Run for the scenario's duration. `progress` is called as it goes, and ends the run by returning True."""
+    """Run for the scenario's duration. `progress` is called as it goes; it returns True to stop."""
     rig = Rig(scenario, software, lockstep, record, on_frames)
     rate_hz = scenario.flight.loop.rate_hz
     rig.last_frame = last = max(round(scenario.duration_s * rate_hz), 1)
@@ -248,6 +250,7 @@ def run_scenario(
                 rig.step(min(stride, last - rig.frame))
                 if progress is not None and progress(rig):
                     return rig.outcome(f"interrupted after {rig.time_s:.3g} s")
+            rig.link.confirm()
             outcome = rig.outcome()
     except SoftwareError as error:
         return rig.outcome(str(error))

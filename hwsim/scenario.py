@@ -21,6 +21,7 @@ from pff.schema import locate, nearest
 SHIPPED = Path(__file__).parent / "scenarios"
 MAX_DURATION_S = 1e7
 MAX_BASES = 8
+MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 
 
 class Scenario(Section, frozen=True):
@@ -145,6 +146,10 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
             geometry.unit(star.believed), geometry.unit(star.true)
         except InputError as error:
             found.append((f"errors.stars[{index}]", str(error)))
+    line, clock = scenario.delay_line, scenario.clock
+    slowest_s = max(stage.delay_s for stage in (line.motor, line.voice_coil, line.piezo))
+    if (clock.latency_s + clock.turnaround_s + slowest_s) * scenario.flight.loop.rate_hz > MAX_IN_FLIGHT:
+        found.append(("clock.latency_s", f"and the other delays come to over {MAX_IN_FLIGHT} frames"))
     if scenario.roll.kind == "rigid" and any(event.fault == "roll_lost" for event in scenario.timeline):
         found.append(("roll.kind", 'must be "measured" for the fault roll_lost'))
     return found

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pff.jit import Floats, Ints, Record, kernel
 
-ORDERS = 8192  # enough for the longest delay at the highest rate
+ORDERS = 8192  # twice as many as a scenario may have on their way
 MOTOR, VOICE_COIL, PIEZO = range(3)
 
 

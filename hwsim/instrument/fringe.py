@@ -21,7 +21,7 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
     instrument.commands += 1
     instrument.cycle_breaks += not instrument.fresh and command.cycle != instrument.last.cycle + 1
     copy(instrument.last, command)
-    index = now + int(round((float(command.t_ns - current.t_ns)) / period_ns))
+    index = now + round((command.t_ns - current.t_ns) / period_ns)
     frame = rings.frames[index & mask]
     known = (
         instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
@@ -115,7 +115,7 @@ def begin_frame(instrument: Instrument, rings: Rings) -> None:
         rings.paths_m[UNPREDICTED, slot, step - 1] = fringe.truth_m - unpredicted_m
         _expose(fringe, residual_m)
     frame.slewing = _is_slewing(instrument, index) or frame.retiling
-    frame.position_m = fringe.position_m
+    frame.position_m, fringe.residual_m = fringe.position_m, residual_m
     if not frame.slewing and abs(residual_m) < fringe.coherence_m:
         frame.science_m = fringe.truth_m + frame.science_noise_m  # internal metrology plus fringe phase
     _read_out(fringe, frame, steps)

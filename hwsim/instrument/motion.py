@@ -10,7 +10,7 @@ from hwsim.scenario import Scenario
 
 
 class Motion:
-    """A pose is a rotation vector followed by each fiducial's flex. The same poses come however they are asked for."""
+    """A pose is a rotation vector, then each fiducial's flex. Poses do not depend on the size of a batch."""
 
     def __init__(self, scenario: Scenario, step_s: float) -> None:
         self.sources = _sources(scenario, step_s)

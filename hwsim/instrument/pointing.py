@@ -72,7 +72,7 @@ class RecordedAttitude:
         if abs(angles).max() > MAX_ANGLE_RAD:
             raise InputError(f"{table.source}: turns by over a radian; is the unit {series.unit}?")
         self._end_s = times_s[-1] - times_s[0]
-        if self._end_s < duration_s * (1 - 1e-9) and np.isfinite(duration_s):
+        if self._end_s < duration_s * (1 - 1e-9):
             raise InputError(
                 f"{table.source}: covers {self._end_s:g} s, but the run is {duration_s:g} s long"
             )

@@ -81,7 +81,8 @@ class Simulator:
         """Make the frames up to `end`, which is at most BLOCK ahead, ready to play."""
         while (first := self.state.released) < end:
             restarts = (fault.end for fault in self._faults if fault.event.fault == "instrument_restart")
-            turns = [*restarts, *self._tiles, self._still.stop, (first | len(self.rings.frames) - 1) + 1]
+            tiles = (start + part for start, (still, *_) in self._tiles.items() for part in (0, still))
+            turns = [*restarts, *tiles, self._still.stop, (first | len(self.rings.frames) - 1) + 1]
             self._release(first, min([end, *(turn for turn in turns if turn > first)]))
 
     def graded(self, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:

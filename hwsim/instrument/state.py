@@ -79,8 +79,9 @@ class Fringe(Record):
     slew_until: float
     shortest_slew: float
     saturated: bool
-    position_m: float
+    position_m: float  # at the newest frame's sample
     truth_m: float
+    residual_m: float
 
 
 class Instrument(Record):

@@ -42,13 +42,15 @@ class Trace:
 
 
 class Spectra:
-    """Mean periodograms over unbroken stretches. A run too short for one segment gives its longest stretch."""
+    """Mean periodograms over unbroken stretches. If none fills a segment, the longest is used."""
 
     NAMES = ("disturbance_m2_hz", "residual_m2_hz", "unpredicted_m2_hz")
 
     def __init__(self, sample_hz: float, samples: float) -> None:
         self._sample_hz = sample_hz
-        self._buffer = np.zeros((3, 1 << int(np.log2(np.clip(samples, MIN_SEGMENT, MAX_SEGMENT)))))
+        self._buffer = np.zeros(
+            (3, MIN_SEGMENT * int(np.clip(samples, MIN_SEGMENT, MAX_SEGMENT) / MIN_SEGMENT))
+        )
         self._window = np.kaiser(self._buffer.shape[1], KAISER_BETA)
         self._filled = self._segments = 0
         self._sum = np.zeros((3, self._buffer.shape[1] // 2 + 1))

@@ -7,10 +7,9 @@ import numpy as np
 
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED
 from hwsim.judging.curves import Latencies, Spectra, Trace
+from hwsim.judging.recovery import Recoveries
 from hwsim.outcome import Curves, Figures
 from hwsim.scenario import Scenario
-
-STEADY_S = 0.02  # how long all has to be well for the loop to count as recovered
 
 
 @dataclass
@@ -58,11 +57,8 @@ class Tally:
         self._trace, self._latencies = Trace(), Latencies()
         sample_hz = self._rate_hz * steps
         self._spectra = Spectra(sample_hz, (scenario.duration_s - self._settle_s) * sample_hz)
-        self._last_miss, self._last_trouble = -math.inf, -1
-        self.recoveries_s: dict[int, float] = {}  # by the frame at which a fault ended
-
-    def await_recovery(self, frame: int) -> None:
-        self.recoveries_s[frame] = math.inf
+        self._last_miss = -math.inf
+        self.recoveries = Recoveries(self._rate_hz)
 
     def add(self, frames: np.ndarray, paths_m: np.ndarray) -> None:
         index = self._counted.frames + np.arange(len(frames))
@@ -91,7 +87,7 @@ class Tally:
             else:
                 self._spectra.interrupt()
         near = ~judged | (peaks_m <= self._scenario.judging.recovered_m)
-        self._note_recoveries(index, near & np.isin(frames["status"], (0, 1)))
+        self.recoveries.add(index, frames["status"], near)
 
     def _count(self, frames: np.ndarray) -> np.ndarray:
         """Returns which frames missed their deadline, which is the next frame's tick."""
@@ -108,19 +104,6 @@ class Tally:
         for name, count in (sums | {"answered_late": late.sum(), "answered_never": never.sum()}).items():
             setattr(counted, name, getattr(counted, name) + int(count))
         return missed
-
-    def _note_recoveries(self, index: np.ndarray, well: np.ndarray) -> None:
-        trouble = np.maximum.accumulate(np.where(well, self._last_trouble, index))
-        self._last_trouble, steady = int(trouble[-1]), max(round(STEADY_S * self._rate_hz), 3)
-        for end, recovery_s in self.recoveries_s.items():
-            if recovery_s == math.inf and end <= index[-1]:
-                since = np.maximum(trouble + 1, end)
-                if (found := index + 1 - since >= steady).any():
-                    self.recoveries_s[end] = float(since[found.argmax()] - end) / self._rate_hz
-
-    def recovery_s(self, end: int) -> float | None:
-        """None while the fault lasts."""
-        return self.recoveries_s.get(end) if end < self._counted.frames else None
 
     def finish(self) -> tuple[Figures, Curves]:
         figures, residual, latencies = self._counted, self._residual, self._latencies
@@ -140,9 +123,7 @@ class Tally:
         figures.error_rms_m, figures.error_max_m = self._error.rms, self._error.largest
         figures.prediction_rms_m, figures.prediction_max_m = self._prediction.rms, self._prediction.largest
         figures.jump_m = self._jump.largest
-        figures.recovery_s = max(
-            (s for end, s in self.recoveries_s.items() if end < figures.frames), default=None
-        )
+        figures.recovery_s = self.recoveries.longest_s
         figures.latency_p50_s, figures.latency_p99_s = (
             latencies.percentile_s(0.5),
             latencies.percentile_s(0.99),

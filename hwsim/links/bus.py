@@ -48,8 +48,8 @@ class BusLink:
         )
 
     @property
-    def can_stall(self) -> bool:
-        return not self._lockstep and not self._software.running
+    def owns_software(self) -> bool:
+        return not self._software.running
 
     def open(self) -> None:
         """Bind, start the software, and unless the instrument is only being served, wait for its pong."""
@@ -108,6 +108,13 @@ class BusLink:
             malformed = self._simulator.state.malformed
             note = f"; {malformed} of its packets were malformed" if malformed else ""
             raise SoftwareError(f"the software {what}: no command for {timeout_s:g} s{note}")
+
+    def confirm(self) -> None:
+        """Wait for one more command, since software that hung just before the end is still within its timeout."""
+        state, commands = self._simulator.state, self._simulator.state.commands
+        while not (self._lockstep or self._down) and state.commands == commands:
+            self.check()
+            time.sleep(0.002)
 
     def expect_answers(self) -> None:
         """Time that the caller spent between two steps of lockstep is not the software's silence."""
@@ -170,6 +177,7 @@ class BusLink:
     def _end_software(self) -> None:
         if self._client is not None:
             self._client.close()
+            self._client = None
         if self._process is not None:
             self._process.end(patience_s=10 if self._record else 2)
 

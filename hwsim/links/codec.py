@@ -123,7 +123,7 @@ def read(codec: Codec, data: Bytes, size: int) -> Reply:
 
 @kernel
 def _note(command: Answer, key: int, kind: int, number: int) -> int:
-    """Keep the value of one of KEYS. Returns that key's bit, or 0 if the key or the value is no such thing."""
+    """Keep the value of one of KEYS. Returns that key's bit; 0 for another key, or a bad value."""
     value, place = as_float(kind, number), 0
     while place < len(KEYS) and KEYS[place] != key:
         place += 1

@@ -15,6 +15,8 @@ from pff.runtime.recorder import Recorder
 
 
 class LocalLink:
+    owns_software = True
+
     def __init__(self, simulator: Simulator, record: Path | None) -> None:
         self._simulator, self._config, self._record = simulator, simulator.scenario.flight, record
         self._codec, self._lives = Codec.new(), 0
@@ -35,6 +37,9 @@ class LocalLink:
         play_directly(self._simulator.state, self._simulator.rings, self._codec, self._engine.loop, end)
         if self._recorder is not None:
             self._recorder.flush()
+
+    def confirm(self) -> None:
+        """A loop in this process cannot have hung unnoticed."""
 
     def request(self, name: str, arguments: dict[str, Any]) -> int:
         return self._engine.act(to_action(self._config, name, arguments))

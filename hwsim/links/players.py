@@ -54,7 +54,7 @@ def play_on_time(instrument: Instrument, rings: Rings, desk: Desk) -> None:
 
 @entry
 def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, end: int) -> None:
-    """Up to frame `end`, or for one turn. The pong to a ping after each frame says that its answers are in."""
+    """Up to frame `end`, or for one turn. A pong after each frame says that its answers are in."""
     until_ns = clock_ns(desk.commands) + TURN_NS
     while (desk.awaiting or instrument.played < end) and clock_ns(desk.commands) < until_ns:
         if not desk.awaiting:

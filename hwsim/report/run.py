@@ -88,7 +88,10 @@ class Account:
         if self.events:
             rows.append(("Events", _listed(self.events)))
         refused = (h for h in self.outcome.timeline if h.refusal is not None)
-        return rows + [(f"Refused at {h.event.at_s:g} s", f"{h.event.command}: {h.refusal}") for h in refused]
+        return rows + [
+            (f"Refused at {h.event.at_s:g} s", f"{h.event.command or h.event.fault}: {h.refusal}")
+            for h in refused
+        ]
 
     def print(self) -> None:
         from rich.console import Console
