@@ -49,6 +49,9 @@ def solve(
     visits: Annotated[
         Path | None, Option(help="Write each visit's baseline correction and constant here.")
     ] = None,
+    compare: Annotated[
+        Path | None, Option(help="A table of star, ra and dec to hold the result against.")
+    ] = None,
     floor_pm: Annotated[
         float, Option(help="Systematic error, added in quadrature to each uncertainty.")
     ] = 1.0,
@@ -62,10 +65,11 @@ def solve(
     \b
     Example: pff solve delays.csv --output stars.csv
     """
+    from pff.files import read_table
     from pff.science import observations, solution
 
     _check_sizes(floor_pm=floor_pm, least=1e-6)
-    _check_files(tables, [output, visits], overwrite)
+    _check_files([*tables, *filter(None, [compare])], [output, visits], overwrite)
     rows = observations.read_observations(tables)
     result = solution.solve(
         rows if regularize else observations.without_regularization(rows), floor_pm * 1e-12
@@ -74,6 +78,8 @@ def solve(
     if visits:
         _write(result.visits, visits)
     _say(result.summary())
+    if compare:
+        _say(result.comparison(read_table(compare)))
 
 
 def budget(
@@ -91,7 +97,6 @@ def budget(
     constant_drift_pm: Annotated[float, Option(help="Each constant's drift within a tile, rms.")] = 10.0,
     picture: Annotated[Path | None, Option("--map", help="Draw the field as PNG, SVG or PDF.")] = None,
     json_path: Annotated[Path | None, Option("--json", help="Write the same figures as JSON.")] = None,
-    overwrite: Overwrite = False,
 ) -> None:
     """Print the error budget, and the integration time for an accuracy. Exits 1 if no time reaches it.
 
@@ -105,7 +110,7 @@ def budget(
     from pff.science.budget import Assumptions, make_budget
 
     check_picture(picture)
-    _check_files([path] if path else [], [picture, json_path], overwrite)
+    _check_files([path] if path else [], [picture, json_path], overwrite=True)
     assumed = Assumptions(
         gauge_noise_m=gauge_noise_nm * 1e-9,
         guide_noise_m=guide_noise_nm * 1e-9,

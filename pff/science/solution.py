@@ -12,6 +12,7 @@ import numpy as np
 
 from pff import sky
 from pff.errors import InputError
+from pff.files import Table
 from pff.science.least_squares import WEAK, Blocks, System
 from pff.science.network import UNDETERMINED, Network, connect, some
 from pff.science.observations import baselines_m
@@ -36,6 +37,7 @@ VISIT = np.dtype([("visit", object)] + [(name, float) for name in ("dx_m", "dy_m
 class Astrometry:
     stars: np.ndarray  # of STAR: corrected positions, and the corrections
     visits: np.ndarray  # of VISIT
+    modes: np.ndarray  # the free ones: orthonormal columns of east and north offsets, star by star
     free_modes: str
     weak_modes: str  # empty if there are none
     left_out: list[str]
@@ -60,6 +62,23 @@ class Astrometry:
                 f"  not modelled   {NOT_MODELLED}",
                 *(f"  left out       {line}" for line in self.left_out),
             ]
+        )
+
+    def comparison(self, catalogue: Table) -> str:
+        """How far the stars are from those of the same name in another catalogue, but for the free modes."""
+        known = dict(
+            zip(sky.table_names(catalogue), sky.direction(*sky.table_positions(catalogue)), strict=True)
+        )
+        shared = np.array([name in known for name in self.stars["star"]])
+        stars, modes = self.stars[shared], self.modes[np.repeat(shared, 2)]
+        if len(modes) <= modes.shape[1]:
+            raise InputError(f"{catalogue.source} names {len(stars)} of the solved stars, too few to compare")
+        axes = sky.east_north(stars["ra_deg"], stars["dec_deg"])
+        apart = np.einsum("nij,nj->ni", axes, [known[name] for name in stars["star"]]).ravel()
+        apart_uas = (apart - modes @ np.linalg.lstsq(modes, apart)[0]) / sky.MICROARCSECOND
+        return (
+            f"  compared       {np.sqrt(np.mean(apart_uas**2)):,.2f} µas rms per axis from {catalogue.source}, "
+            f"over {len(stars)} stars and without the free modes"
         )
 
 
@@ -95,6 +114,7 @@ def solve(observations: np.ndarray, floor_m: float = FLOOR_M) -> Astrometry:
             [network.stars, *sky.ra_dec(positions()), *in_uas.T, np.bincount(star)], dtype=STAR
         ),
         visits=np.rec.fromarrays([network.visits, *terms.T], dtype=VISIT),
+        modes=system.free_modes,
         free_modes=free_modes,
         weak_modes=_weak_modes(system),
         left_out=network.left_out,
