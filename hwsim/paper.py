@@ -110,12 +110,12 @@ def _guide_error(solver: dict[str, int]) -> Panel:
     means_m = np.array([trace.error_m.mean(axis=0) for trace in traces])
     offsets_um = abs(means_m).max(axis=1) * 1e6
     ranges_pm = [np.ptp(trace.error_m, axis=0).max() * 1e12 for trace in traces]
-    typical = int(np.argsort(offsets_um)[GUIDE_DRAWS // 2])
+    typical = int(np.argsort(ranges_pm)[GUIDE_DRAWS // 2])
     draws = f"the median of {GUIDE_DRAWS} draws"
     why_offset = f"{draws}; 20 mas on 10 m is 0.97 µm, of which a draw takes the share along the baseline"
     why_range = f"{draws}; within a factor of 3 of the paper, as 0.97 µm × 10 µrad is 9.7 pm"
     return Panel(
-        f"Guide stars 20 mas off: baseline error about its mean of {offsets_um[typical]:.2f} µm",
+        "Guide stars 20 mas off: baseline error about its mean, in the draw of median swing",
         "pm",
         traces[typical].time_s,
         _by_axis((traces[typical].error_m - means_m[typical]) * 1e12),
@@ -158,7 +158,8 @@ def _gauge_error(solver: dict[str, int]) -> Panel:
     worst = int(swings_pm.argmax())
     growth = np.ptp(fly(*draws[worst], 2e-5).delay_error_m) / np.ptp(traces[worst].delay_error_m)
     chosen = {"largest draw": traces[worst], "median draw": traces[np.argsort(swings_pm)[len(draws) // 2]]}
-    why = f"the largest of {len(draws)} draws (median {np.median(swings_pm):.0f} pm); within a factor of 3 of the paper"
+    why = f"the largest of {len(draws)} draws (median {np.median(swings_pm):.0f} pm)"
+    why += "; within a factor of 3 of the paper's one"
     return Panel(
         "One gauge 5 µm off: delay error about its mean",
         "pm",
@@ -170,7 +171,7 @@ def _gauge_error(solver: dict[str, int]) -> Panel:
                 "5 µm gauge error: at twice the motion",
                 growth,
                 "×",
-                "2 ×",
+                "linear",
                 1.95,
                 2.05,
                 "the error is linear in the motion",
@@ -202,8 +203,10 @@ def draw(panels: list[Panel], path: Path) -> None:
         axes = figure.add_subplot(len(panels), 1, number, ylabel=panel.unit, xlabel="time, s")
         for name, values in panel.curves.items():
             axes.plot(panel.time_s, values, label=name, linewidth=1.2)
-        said = "; ".join(f"{r.value:.3g} {r.unit} (paper: {r.paper})" for r in panel.results)
+        said = "; ".join(
+            f"{r.name.split(': ')[-1]} {r.value:.3g} {r.unit} (paper: {r.paper})" for r in panel.results
+        )
         axes.set_title(f"{number}. {panel.title}\n{said}", fontsize=10, loc="left")
         axes.grid(alpha=0.3)
-        axes.legend(loc="upper right", ncols=3)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     figure.savefig(path, dpi=90)

@@ -2,6 +2,7 @@
 
 from hwsim.cli.campaign import campaign
 from hwsim.cli.run import init, run, serve
+from hwsim.cli.science import reproduce, survey
 from hwsim.cli.test import test
 from hwsim.cli.verify import verify
 from pff.commandline import application, launch
@@ -13,6 +14,8 @@ app.command()(init)
 app.command()(test)
 app.command()(verify)
 app.command()(campaign)
+app.command()(reproduce)
+app.command()(survey)
 
 
 def main() -> None:

@@ -50,6 +50,8 @@ class Astrometry:
             return float(np.sqrt(np.mean([self.stars[name] ** 2 for name in names])))
 
         fit = f"χ² {self.chi_square:.5g} for {self.degrees_of_freedom} degrees of freedom"
+        if self.chi_square > self.degrees_of_freedom + 5 * np.sqrt(2 * self.degrees_of_freedom + 1):
+            fit += ": a poor fit, so the uncertainties are too small"
         return "\n".join(
             [
                 f"Solved {len(self.stars)} stars, {len(self.visits)} visits, {len(self.residuals_m)} delays",
@@ -77,8 +79,8 @@ class Astrometry:
         apart = np.einsum("nij,nj->ni", axes, [known[name] for name in stars["star"]]).ravel()
         apart_uas = (apart - modes @ np.linalg.lstsq(modes, apart)[0]) / sky.MICROARCSECOND
         return (
-            f"  compared       {np.sqrt(np.mean(apart_uas**2)):,.2f} µas rms per axis from {catalogue.source}, "
-            f"over {len(stars)} stars and without the free modes"
+            f"  compared       {np.sqrt(np.mean(apart_uas**2)):,.2f} µas rms per axis "
+            f"from {catalogue.source}, over {len(stars)} stars and without the free modes"
         )
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from hwsim.rig import run_scenario
+from hwsim.scenario import parse_scenario
 from pff import Solver
 from pff.configure import parse_config
 from pff.science.budget import Assumptions, make_budget, total
@@ -81,6 +83,15 @@ def test_the_budget_agrees_with_monte_carlo(config, change):
     predicted_m = total(budget.noise + budget.systematic).at(budget.target)
     assert predicted_m > 1e-12
     assert np.std(delay_errors(config, assumed)[1]) == pytest.approx(predicted_m, rel=0.05, abs=0)
+
+
+@pytest.mark.parametrize(("sensor", "noise_m"), [("gauges", 1e-10), ("guides", 3e-9)])
+def test_noise_through_the_simulator_and_the_whole_cycle_is_as_budgeted(sensor, noise_m):
+    errors_m = []
+    scenario = parse_scenario({"duration_s": 10, sensor: {"noise_m": noise_m}})
+    run_scenario(scenario, on_frames=lambda frames: errors_m.extend(frames["error_m"]))
+    budget = make_budget(REFERENCE, replace(NOTHING, **{f"{sensor[:-1]}_noise_m": noise_m}))
+    assert np.std(errors_m) == pytest.approx(total(budget.noise).at(budget.target), rel=0.05, abs=0)
 
 
 def test_the_constant_error_agrees_too():

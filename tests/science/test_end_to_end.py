@@ -4,12 +4,13 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-from hwsim.rig import run_scenario
 
 from hwsim import paper
+from hwsim.rig import run_scenario
 from hwsim.scenario import amend, load_scenario
 from hwsim.survey import plan_survey
 from pff import sky
@@ -44,7 +45,6 @@ def test_without_noise_milliarcseconds_become_less_than_a_microarcsecond(tmp_pat
         distances_uas(stars, true)
         for stars in (assumed, solve(rows).stars, solve(without_regularization(rows)).stars)
     ]
-    print("largest errors in µas (assumed, solved, unregularized):", [errors.max() for errors in found])
     assert found[0].max() > 3000
     assert found[1].max() < 1
     assert found[2].max() > 10_000
@@ -57,14 +57,13 @@ def test_with_noise_the_error_is_the_predicted_uncertainty(tmp_path):
     predicted_uas = np.sqrt(
         np.mean(result.stars["sigma_east_uas"] ** 2 + result.stars["sigma_north_uas"] ** 2)
     )
-    print("error and prediction in µas:", error_uas, predicted_uas, result.summary())
     assert error_uas == pytest.approx(predicted_uas, rel=0.15)  # three standard errors of 192 coordinates
     assert result.chi_square / result.degrees_of_freedom == pytest.approx(1, abs=0.3)
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", ":".join(filter(None, sys.path)))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
 
     def run(line, status=0):
         done = subprocess.run(
@@ -112,5 +111,5 @@ def test_the_papers_figures_are_reproduced(run, tmp_path):
 @pytest.mark.parametrize("solver", [{"metrology_steps": 1}, {"attitude_iterates": 1}])
 def test_a_cruder_solver_does_not_reproduce_them(monkeypatch, solver):
     monkeypatch.setattr(paper, "GUIDE_DRAWS", 1)
-    monkeypatch.setattr(paper, "_gauge_error", lambda solver: None)
+    monkeypatch.setattr(paper, "AXES_PER_GAUGE", 1)
     assert not paper.reproduce(solver)[2].results[0].passed

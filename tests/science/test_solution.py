@@ -39,7 +39,9 @@ def test_overlapping_tiles_leave_only_the_rotation_free(stars, tiles, width_deg)
 
 def test_without_regularization_the_same_rows_fail():
     rows, true = field()
-    assert errors_uas(vectors_of(solve(without_regularization(rows)).stars), true, POLE).max() > 1e5
+    result = solve(without_regularization(rows))
+    assert errors_uas(vectors_of(result.stars), true, POLE).max() > 1e5
+    assert "poor fit" in result.summary() and "poor fit" not in solve(rows).summary()
 
 
 def test_each_visit_gets_its_baseline_correction_and_constant():
