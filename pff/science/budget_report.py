@@ -93,6 +93,7 @@ def draw_map(budget: Budget, path: Path) -> None:
             values.round(6),
             cmap=colours,
             shading="gouraud",
+            rasterized=True,  # as vectors, the shading takes half a minute
             vmin=None if np.ptp(values) > 1e-6 else 0,
             vmax=None if values.max() > 1e-6 else 1,
         )
