@@ -138,12 +138,14 @@ class Rig:
     def inject(self, fault: str | Event, **keys: Any) -> None:
         """Begin a fault of the timeline now. In real time, "now" is a quarter of a second away."""
         event = convert({"fault": fault, **keys}, Event, "inject") if isinstance(fault, str) else fault
-        self._begin(complete(event, self.scenario.flight))
+        self._begin(complete(event, self.scenario.flight, self.scenario.roll))
 
     def command(self, name: str, **arguments: Any) -> int:
         """Send an operator's command. Returns the cycle at which it took effect, or raises InputError."""
         plain = msgspec.to_builtins(arguments, enc_hook=lambda value: np.asarray(value).tolist())
-        happening = self._begin(complete(Event(command=name, arguments=plain), self.scenario.flight))
+        happening = self._begin(
+            complete(Event(command=name, arguments=plain), self.scenario.flight, self.scenario.roll)
+        )
         while happening.cycle is None and happening.refusal is None:
             self.step()
         if happening.cycle is None:

@@ -59,11 +59,11 @@ def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path 
     flight = data.pop("flight", {})
     if not isinstance(flight, dict):
         raise InputError(f"{locate(source, 'flight')}: flight is a table, or the path of a configuration")
-    scenario = replace(convert(data, Scenario, source), flight=parse_config(flight, source, folder))
+    scenario = replace(convert(data, Scenario, source), flight=_flight(flight, source, folder))
     events = []
     for index, event in enumerate(scenario.timeline):
         try:
-            events.append(complete(event, scenario.flight))
+            events.append(complete(event, scenario.flight, scenario.roll))
         except InputError as error:
             raise InputError(f"{locate(source, f'timeline[{index}]')}: timeline[{index}]: {error}") from None
     for key, problem in _conflicts(scenario):
@@ -74,6 +74,14 @@ def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path 
 def amend(scenario: Scenario, changes: dict[str, Any], source: str = "scenario") -> Scenario:
     """The scenario with some settings changed, given as nested tables, and checked again."""
     return parse_scenario(_overlay(msgspec.to_builtins(scenario), changes), source)
+
+
+def _flight(table: dict[str, Any], source: str, folder: Path) -> Config:
+    try:
+        return parse_config(table, "in [flight]", folder)
+    except InputError as error:
+        key = re.search(r"\w+(\[\d+\])?(\.\w+)+", str(error))
+        raise InputError(f"{locate(source, f'flight.{key[0]}' if key else 'flight')}: {error}") from None
 
 
 def _find(name: str, folder: Path) -> Path:
@@ -150,6 +158,4 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
     slowest_s = max(stage.delay_s for stage in (line.motor, line.voice_coil, line.piezo))
     if (clock.latency_s + clock.turnaround_s + slowest_s) * scenario.flight.loop.rate_hz > MAX_IN_FLIGHT:
         found.append(("clock.latency_s", f"and the other delays come to over {MAX_IN_FLIGHT} frames"))
-    if scenario.roll.kind == "rigid" and any(event.fault == "roll_lost" for event in scenario.timeline):
-        found.append(("roll.kind", 'must be "measured" for the fault roll_lost'))
     return found

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
+from hwsim.settings import Roll
 from pff.config import Config, Section
 from pff.errors import InputError
 from pff.schema import nearest
@@ -77,7 +78,7 @@ class Event(Section, frozen=True, omit_defaults=True):
         }
 
 
-def complete(event: Event, config: Config) -> Event:
+def complete(event: Event, config: Config, roll: Roll) -> Event:
     """The event with its defaults filled in, or InputError."""
     if bool(event.fault) == bool(event.command):
         raise InputError("needs either `fault` or `command`")
@@ -88,6 +89,9 @@ def complete(event: Event, config: Config) -> Event:
             raise InputError(
                 f"a command's keys go in a table: arguments = {{ {next(iter(event.keys))} = ... }}"
             )
+        from pff.runtime.control import parse  # it imports numba, which a scenario seldom needs
+
+        parse(event.command, event.arguments)
         return event
     if event.fault not in FAULTS:
         raise InputError(f"unknown fault {event.fault[:60]!r}; {nearest(event.fault, [*FAULTS])}")
@@ -98,6 +102,8 @@ def complete(event: Event, config: Config) -> Event:
     keys = defaults | event.keys
     if "gauge" in keys:
         keys["gauge"] = _gauge_number(keys["gauge"], config)
+    if event.fault == "roll_lost" and roll.kind == "rigid":
+        raise InputError('roll_lost needs a roll sensor: set roll.kind = "measured"')
     if event.fault == "flood" and not 1 <= keys["count"] <= 10_000:
         raise InputError("a flood's count is from 1 to 10000 packets a frame")
     if event.fault == "delay_line_saturation" and keys["size_m"] < 0:

@@ -81,7 +81,7 @@ def step(line: DelayLine, time: float) -> tuple[float, float]:
         else:
             position_m += _follow(line.servo, index, stage, wanted_m - position_m)
             unpredicted_m += _follow(line.unpredicted, index, stage, order.estimate_m - unpredicted_m)
-    return position_m, unpredicted_m
+    return min(max(position_m, line.low_m), line.high_m), unpredicted_m
 
 
 @kernel

@@ -110,7 +110,7 @@ class BusLink:
             raise SoftwareError(f"the software {what}: no command for {timeout_s:g} s{note}")
 
     def confirm(self) -> None:
-        """Wait for one more command, since software that hung just before the end is still within its timeout."""
+        """Wait for one more command: software that hung just before the end is still within its timeout."""
         state, commands = self._simulator.state, self._simulator.state.commands
         while not (self._lockstep or self._down) and state.commands == commands:
             self.check()
