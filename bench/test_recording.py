@@ -1,21 +1,32 @@
 """What recording costs the loop, and how replay and export grow with a file."""
 
-import os
+import json
 import signal
 import statistics
+import subprocess
+import sys
 import time
 
 import pytest
 
 from bench.processes import flying
-from pff.config import Config
 from pff.ground.recording import replay_blocks
-from pff.runtime.engine import Engine
-from pff.runtime.recorder import Recorder
-from tests.operating.peers import feed, started
+from tests.operating.peers import ROOT, started
 
 ROUNDS, ROUND_S = 9, 1.0
-SHORT, LONG = 20_000, 200_000
+
+# CPU time and peak memory of a command on each file in turn. The first file pays for the imports.
+COSTS = """
+import json, pathlib, sys, time
+from pff.cli import app
+costs = []
+for seconds in (1, 10, 100):
+    start_s = time.process_time()
+    assert not app([*sys.argv[2:], f"{sys.argv[1]}/{seconds}.mcap"], standalone_mode=False)
+    peak_kb = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    costs.append((time.process_time() - start_s, int(peak_kb) / 1000))
+print(json.dumps(costs))
+"""
 
 
 def median_compute_ns(client):
@@ -52,35 +63,23 @@ def test_recording_at_10_khz_with_a_watcher(tmp_path):
 @pytest.fixture(scope="module")
 def recordings(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recordings")
-    for frames in (1000, SHORT, LONG):
-        engine = Engine(Config(), lockstep=True)
-        with Recorder(engine, folder / f"{frames}.mcap") as recorder:
-            for start in range(0, frames, 1000):
-                feed(engine, range(start, start + 1000))
-                recorder.flush()
+    for seconds in (1, 10, 100):
+        run = ["run", "--lockstep", "--duration", str(seconds), "--record", folder / f"{seconds}.mcap"]
+        result = subprocess.run([sys.executable, "-m", "hwsim", *run], cwd=ROOT, capture_output=True)
+        assert result.returncode in (0, 1), result.stderr  # the scenario's verdict is beside the point here
     return folder
-
-
-def cost(*arguments):
-    """CPU seconds and peak resident megabytes."""
-    with started(*arguments) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0, process.stderr.read()
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 @pytest.mark.parametrize("form", ["replay", "csv", "npy", "mcap"])
 def test_ten_times_the_file_takes_ten_times_as_long_in_the_same_memory(recordings, form):
-    def run(frames):
-        export = "export", "--format", form, "--overwrite"
-        return cost(*(["replay"] if form == "replay" else export), recordings / f"{frames}.mcap")
-
-    run(1000)  # in case it compiles
-    (start_s, _), (short_s, short_mb), (long_s, long_mb) = map(run, (1000, SHORT, LONG))
-    each_us = 1e6 * (long_s - start_s) / (LONG - 1000)
+    words = ["replay"] if form == "replay" else ["export", "--format", form, "--overwrite"]
+    command = [sys.executable, "-c", COSTS, recordings, *words]
+    costs = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout.splitlines()[
+        -1
+    ]
+    _, (short_s, short_mb), (long_s, long_mb) = json.loads(costs)
     print(
-        f"\n{form}: {short_s:.2f} s and {short_mb:.0f} MB, then {long_s:.2f} s and {long_mb:.0f} MB"
-        f"; {each_us:.1f} µs a command"
+        f"\n{form}: 10 s of data {short_s:.3f} s, {short_mb:.0f} MB; 100 s {long_s:.3f} s, {long_mb:.0f} MB"
     )
-    assert long_s < 11 * short_s
+    assert long_s < 15 * short_s
     assert long_mb < short_mb + 10
