@@ -23,7 +23,8 @@ from hwsim.rig import Rig
 from hwsim.scenario import parse_scenario
 from hwsim.software import Software
 
-with Rig(parse_scenario(json.loads(sys.argv[1])), Software(running=True, timeout_s=300), lockstep=False) as rig:
+scenario = parse_scenario(json.loads(sys.argv[1]))
+with Rig(scenario, Software(running=True, timeout_s=300), lockstep=False) as rig:
     while not select.select([sys.stdin], [], [], 0)[0]:
         rig.wait(0.2)
     print(msgspec.json.encode(rig.outcome()).decode())
@@ -101,10 +102,12 @@ def test_the_loop_holds_while_the_link_is_cut_and_then_recovers(hosts, short_pat
         outcome = json.loads(instrument.communicate("stop\n", timeout=300)[0])
 
     figures = outcome["figures"]
-    print(figures, timing)
     assert figures["good"] >= 100
     assert figures["misses"] >= 10
     assert figures["error_max_m"] < 1e-12
     assert figures["answered_twice"] == 0
     # The clocks are days and decades apart, so a figure that mixed two of them would be absurd.
-    assert 0 < figures["latency_p50_s"] < 10
+    assert timing["compute_ns"]["min"] * 1e-9 < figures["latency_p50_s"] < 10
+    assert all(abs(timing[name]["p50"]) < 10e9 for name in ("arrival_ns", "response_ns", "margin_ns"))
+    assert timing["period_ns"] == pytest.approx(PERIOD_S * 1e9, rel=0.05)
+    assert timing["misses"]["late_input"] >= late["cycle"] - early["cycle"]  # the cut is blamed on the input

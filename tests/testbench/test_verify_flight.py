@@ -1,11 +1,13 @@
 import json
 
+import msgpack
 import numpy as np
 import pytest
 
 from hwsim.testbench.verify import capture
 from hwsim.testbench.verify.exam import set_exam
 from hwsim.testbench.verify.flight import check_flight
+from hwsim.testbench.verify.spelling import Captured
 from pff.config import Config
 from tests.testbench import peers
 from tests.testbench.peers import flying
@@ -72,9 +74,27 @@ SPOILT = {
 }
 
 
-@pytest.mark.parametrize("words", SPOILT)
-def test_each_usual_mistake_is_named(failures, words):
+@pytest.mark.parametrize("words", list(SPOILT)[:3])
+def test_wrong_commands_are_explained(failures, words):
     assert words in failures(spoil=SPOILT[words])
+
+
+def test_each_usual_mistake_is_named(bus):
+    config = Config(bus=bus)
+    exam = set_exam(config, 0)
+    with peers.running(peers.flight, bus):
+        sent_ns, captured = capture.examine(config, exam, 60, lockstep=True)
+    commands = [fields for _, (data,) in captured if "cycle" in (fields := msgpack.unpackb(data))]
+
+    def failed(commands):
+        packets = [Captured(0, [msgpack.packb(command)]) for command in commands]
+        findings = check_flight(exam, sent_ns, packets, config, 1e-11, lockstep=True)
+        return " ".join(finding.message for finding in findings if finding.verdict == "fail")
+
+    for words, spoil in SPOILT.items():
+        assert words in failed(map(spoil, commands, [commands[0], *commands]))
+    assert "answered twice" in failed([*commands, commands[-1]])
+    assert "not solved or not answered, on plain frames" in failed(commands[1:])
 
 
 @pytest.mark.parametrize("mode", [["--lockstep"], []], ids=["lockstep", "real time"])

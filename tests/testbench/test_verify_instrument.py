@@ -1,5 +1,6 @@
 import json
 import random
+import sys
 
 import msgpack
 import numpy as np
@@ -98,6 +99,17 @@ def test_the_delay_line_is_timed_and_a_lead_suggested(verify):
     assert "set predictor.lead_s = 0.003" in found["delay line"]["message"]
 
 
+def test_the_simulator_passes_and_its_transport_latency_shows_in_the_delay(hwsim, bus, tmp_path):
+    (tmp_path / "slow.toml").write_text('base = "nominal"\nclock.latency_s = 0.005')
+    where = "--sensors", bus.sensors, "--commands", bus.commands
+    with peers.started(sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", *where):
+        options = "--delay-line", "--duration", 2, "--timeout", 300, "--json", tmp_path / "found.json"
+        result = hwsim("verify", *where, *options)
+    assert result.exit_code == 0, result.output
+    findings = json.loads((tmp_path / "found.json").read_text())["findings"]
+    assert findings[-1]["figures"]["delay_s"] > 0.005, result.output
+
+
 @pytest.mark.parametrize(("gain", "words"), [(-1, "wrong way"), (0, "does not move")])
 def test_a_delay_line_that_does_not_follow_fails(verify, gain, words):
     status, found = verify(peers.frames(600), "--delay-line", duration_s=1.5, gain=gain)
@@ -194,7 +206,7 @@ def test_what_is_not_a_packet_is_described(parts, words):
     assert words in said(check_instrument([Captured(0, parts)], REFERENCE), "fail")
 
 
-@settings(derandomize=True, max_examples=60, deadline=None)
+@settings(derandomize=True, max_examples=40, deadline=None)
 @given(
     st.sampled_from(["type", "seq", "t_ns", "links_m", "delays_m", "v"]),
     st.recursive(

@@ -55,6 +55,7 @@ def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
         table.add_row(name, *(show(name, summary.figures[name][heading]) for heading in report.QUANTILES))
     console.print(table, "")
     lines = [f"{name} failed in {count} of {plan.cases} cases" for name, count in summary.failed.items()]
+    lines += [f"{name} could not be judged" for name in summary.unjudged]
     lines += [f"case {case.case}: {case.error}" for case in summary.worst[:3] if case.error]
     lines += [f"Report: {folder / 'report.html'}", f"Rerun the worst: {again} --case {summary.worst[0].case}"]
     console.print(Text(printable("\n".join(lines))), soft_wrap=True)

@@ -44,7 +44,7 @@ class Plan(Struct, frozen=True):
         return self.runs * self.points
 
     def settings(self, case: int) -> dict[str, Any]:
-        """What this case changes. A run has the same seed and draws at every point, to compare like with like."""
+        """What this case changes. A run has the same seed and draws at every point of the sweep."""
         run, point = divmod(case, self.points)
         settings = {"seed": self.scenario["seed"] + run}
         for key, (name, first, second) in self.draws.items():

@@ -29,6 +29,7 @@ class Summary(Struct):
     verdicts: dict[str, int]
     failure_rate_below: float | None  # with 95% confidence; None in a sweep, whose cases are not a sample
     failed: dict[str, int]  # cases, by limit
+    unjudged: list[str]  # limits that lockstep, or this software, gave no means to judge
     limits: dict[str, float]
     figures: dict[str, dict[str, float]]
     worst: list[Case]
@@ -51,6 +52,7 @@ def summary_of(plan: Plan, cases: list[Case]) -> Summary:
         verdicts=dict(verdicts.most_common()),  # type: ignore[arg-type]
         failure_rate_below=None if plan.sweeps or verdicts["unjudged"] else bound,
         failed=dict(Counter(name for case in cases for name in case.failed).most_common()),
+        unjudged=sorted({name for case in cases for name in case.unjudged}),
         limits={name: value for name, value in limits.items() if isinstance(value, int | float)},
         figures=figures,
         worst=worst[:10],
@@ -63,9 +65,11 @@ def headlines(summary: Summary) -> list[str]:
     varying = [
         name for name in summary.limits if name in figures and figures[name]["min"] < figures[name]["max"]
     ]
-    return [name for name in dict.fromkeys([*summary.failed, *ALWAYS, *varying]) if name in figures][
-        :MOST_DRAWN
-    ]
+    distinct: dict[str, str] = {}  # without a miss, two of the residuals are one figure
+    for name in (*summary.failed, *ALWAYS, *varying):
+        if name in figures:
+            distinct.setdefault(str(figures[name]), name)
+    return list(distinct.values())[:MOST_DRAWN]
 
 
 def write(plan: Plan, cases: list[Case], folder: Path, again: str) -> Summary:

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict
 
@@ -32,17 +33,18 @@ class Case(Struct):
     settings: dict[str, Any]
     verdict: Verdict
     failed: list[str] = []  # the names of limits
+    unjudged: list[str] = []
     error: str | None = None
-    figures: dict[str, float] = {}  # those that the run gave, and the loop's events as events.NAME
+    figures: dict[str, int | float] = {}  # those that the run gave, and each event that has a limit
 
 
 def summarize(plan: Plan, case: int, result: Result) -> Case:
     outcome = result.outcome
     figures = {name: value for name, value in asdict(outcome.figures).items() if value is not None}
     figures |= {check.name: check.value for check in result.checks if check.value is not None}
-    figures = {name: float(value) for name, value in figures.items() if abs(value) < float("inf")}
-    failed = [check.name for check in result.failed]
-    return Case(case, plan.settings(case), result.verdict, failed, outcome.error, figures)
+    figures = {name: np.asarray(value).item() for name, value in figures.items() if np.isfinite(value)}
+    failed, unjudged = ([check.name for check in checks] for checks in (result.failed, result.unjudged))
+    return Case(case, plan.settings(case), result.verdict, failed, unjudged, outcome.error, figures)
 
 
 def run_fully(plan: Plan, case: int) -> Result:

@@ -38,7 +38,7 @@ def read_cases(folder: Path) -> dict[int, Case]:
 
 @contextmanager
 def opened(folder: Path, plan: Plan) -> Iterator[Callable[[Case], None]]:
-    """Begin this plan in a folder, or resume it, perhaps with more runs. Yields the function that keeps a case."""
+    """Begin this plan in a folder, or resume it with any number of runs. Yields a function to keep a case."""
     folder.mkdir(parents=True, exist_ok=True)
     if (folder / PLAN).exists():
         earlier = replace(read_plan(folder), runs=plan.runs)
