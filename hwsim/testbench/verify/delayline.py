@@ -5,6 +5,7 @@ import numpy as np
 from hwsim.testbench.verify.findings import Finding, length, unit_of
 from hwsim.testbench.verify.spelling import Fields
 from pff.config import Config
+from pff.geometry import span, unit
 
 DWELL_FRAMES = 20  # between steps, at least
 DWELL_S = 0.05
@@ -19,12 +20,19 @@ class Probe:
         self.dwell = max(DWELL_FRAMES, round(DWELL_S * config.loop.rate_hz))
         self.origin_m: float | None = None
         self.sent: list[Fields] = []
+        self._unplaced, tile = 0, config.tile
+        self._nominal_m = float(unit(tile.target) @ span(config.truss, config.truss.science)) + tile.science_constant_m
 
     def answer(self, packet: Fields) -> Fields | None:
-        """The command that this packet calls for. Nothing moves until the delay line has said where it is."""
-        position_m = packet.get("position_m") if packet["type"] == "science" else None
-        if self.origin_m is None and position_m is not None and np.isfinite(position_m):
-            self.origin_m = float(position_m)
+        """The command that this packet calls for. Nothing moves until the delay line has spoken."""
+        if self.origin_m is None and packet["type"] == "science" and "position_m" in packet:
+            position_m = packet["position_m"]
+            if position_m is not None and np.isfinite(position_m):
+                self.origin_m = float(position_m)
+            elif self._unplaced < self.dwell:
+                self._unplaced += 1
+            else:  # a line that has no position until it is commanded goes where the loop would send it
+                self.origin_m = self._nominal_m
         if self.origin_m is None or packet["type"] != "guide":
             return None
         delay_m = self.origin_m + self.step_m * (len(self.sent) // self.dwell % 2)
