@@ -70,8 +70,9 @@ def locate(source: str | Path, key: str) -> str:
             name = f"{table}.{setting[1]}".lstrip(".")
         else:
             continue
-        if (key == name or key.startswith((f"{name}.", f"{name}["))) and len(name) > best[0]:
-            best = (len(name), number)
+        for part in (name, name.partition(".")[2]):  # a scenario has a configuration inside one table
+            if f"{key}.".startswith((f"{part}.", f"{part}[")) and len(part) > best[0]:
+                best = (len(part), number)
     return f"{source}, line {best[1]}" if best[1] else str(source)
 
 

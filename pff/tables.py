@@ -18,8 +18,10 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space may be in a name, so they come last
 COMMENT_MARKS = ("#", "%", "//")
 SAMPLE_ROWS = 200
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.A)
-ANGLE = re.compile(r"[-+]?\d+\s*[:hd°\s]\s*\d.*")
+MAX_LINES = 2_000_000
+MAX_CELLS = 20_000_000
+NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][-+]?\d++)?", re.A)
+ANGLE = re.compile(r"[-+]?\d{1,3}\s?[:hd°\s]\s*+\d.*")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a thousand and more, or a little over one?
 BLANKS = ("", "nan", "n/a", "na", "null", "--")
 UNIT = re.compile(r"|-+|[\[(].*[\])]|(hz|deg|rad|arcsec|mas|mag|sec|[mnu]?[sm]|kg|h:m:s|d:m:s)\b.*", re.I)
@@ -108,6 +110,8 @@ class Table:
 
 
 def parse_table(text: str, source: str) -> Table:
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{source}: has more than the limit of {MAX_LINES:,} lines")
     numbered = [(n, line) for n, line in enumerate(text.translate(TYPOGRAPHY).split("\n"), 1) if line.strip()]
     declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1], re.I) if numbered else None
     comments = [(n, line.lstrip('#%/ "')) for n, line in numbered if _is_comment(line)]
@@ -131,6 +135,8 @@ def parse_table(text: str, source: str) -> Table:
         header = _header(_split([row for row in comments if row[0] < first], separator, source), width)[1]
         header = header if len(header) == width else []
     width = len(header) or width
+    if width * len(rows) > MAX_CELLS:
+        raise InputError(f"{source}: has more than the limit of {MAX_CELLS:,} cells")
     for n, cells in rows:
         if len(cells) > width:
             advice = "; decimal commas need semicolons between the columns" if separator == "," else ""

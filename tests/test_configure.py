@@ -1,5 +1,6 @@
 import json
 import re
+import tomllib
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
@@ -16,6 +17,7 @@ from pff.configure import RANGES, Written, load_config, parse_config, validate
 from pff.errors import InputError
 from pff.science import gains
 
+MANUAL = Path(__file__).parents[1] / "docs" / "configuration.md"
 TRIANGLE = "[truss]\nfiducials_m = [[0,0,0], [1,0.5,0], [0,4,0]]\n"
 KEYS = [
     (section, key)
@@ -142,6 +144,15 @@ def test_the_smallest_fault_just_reaches_the_residual_threshold():
 
 
 def test_the_manual_has_every_key():
-    manual = (Path(__file__).parents[1] / "docs" / "configuration.md").read_text(encoding="utf-8")
+    manual = MANUAL.read_text(encoding="utf-8")
     keys = {key for _, key in KEYS} | set(Written.__annotations__["sky"].__args__[0].__struct_fields__)
     assert keys <= set(re.findall(r"`(\w+)`", manual))
+
+
+def test_the_manuals_examples_load():
+    examples = re.findall(r"```toml\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.S)
+    assert examples and all(parse_config(tomllib.loads(text)).plan for text in examples)
+
+
+def test_the_starting_file_sets_only_defaults():
+    assert load_config(Path(geometry.__file__).with_name("starter.toml")) == Config()

@@ -72,7 +72,10 @@ def test_a_table_reads_the_same_however_it_was_saved(text):
         ("1,x\n2,3\n", "line 1.*not a number"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
+        ("1,2\n" * 2_000_001, "limit of 2,000,000 lines"),
+        ("a,b\n1,2\n3," + "1" * 100_000 + "x", "line 3.*not a number"),
     ],
+    ids=lambda value: value[:24],
 )
 def test_a_bad_table_names_the_line_and_the_cause(text, message):
     with pytest.raises(InputError, match=f"^t.csv.*{message}"):

@@ -40,7 +40,7 @@ def connect(observations: np.ndarray) -> Network:
         if not usable.any():
             raise InputError(
                 f"{UNDETERMINED}: each star needs two baseline orientations, and each visit "
-                f"{MIN_STARS_PER_VISIT} such stars ({len(every.stars)} stars, {len(every.visits)} visits)"
+                f"{MIN_STARS_PER_VISIT} such stars (stars: {len(every.stars)}, visits: {len(every.visits)})"
             )
         network = _network(network.rows[usable])
     size = len(network.stars) + len(network.visits)
@@ -61,7 +61,7 @@ def connect(observations: np.ndarray) -> Network:
         ),
     ):
         if names:
-            network.left_out.append(f"{len(names)} {reason}: {some(names)}")
+            network.left_out.append(f"{reason} ({len(names)}): {some(names)}")
     return network
 
 

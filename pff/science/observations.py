@@ -52,7 +52,7 @@ def read_observations(paths: Sequence[Path]) -> np.ndarray:
         for name in (*BASELINE, "regularized_m", "sigma_m"):
             rows[name] = table.numbers(name)
             for row in np.flatnonzero(abs(rows[name]) > MAX_LENGTH_M):
-                raise table.error(row, table.column(name), f"is beyond {MAX_LENGTH_M:g} m")
+                raise table.error(int(row), table.column(name), f"is beyond {MAX_LENGTH_M:g} m")
         for name, is_wrong, problem in (
             ("visit", [not visit for visit in table.texts("visit")], "is empty"),
             ("sigma_m", rows["sigma_m"] < 0, "is negative"),
@@ -60,7 +60,7 @@ def read_observations(paths: Sequence[Path]) -> np.ndarray:
             ("frame", rows["frame"] != "sky", "is not `sky`: the tile needs an attitude, from a [sky] table"),
         ):
             for row in np.flatnonzero(is_wrong):
-                raise table.error(row, table.column(name), problem)
+                raise table.error(int(row), table.column(name), problem)
         parts.append(rows)
     return np.concatenate(parts)
 

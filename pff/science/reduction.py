@@ -35,9 +35,7 @@ def reduce_recordings(paths: Sequence[Path], settle_s: float = 0.0) -> tuple[np.
             lost += not row["frames"]
         if not found:
             raise InputError(f"{path}: no observation has {MIN_FRAMES} good frames on the fringe")
-        remarks = recording.notes() + [f"{lost} observations had too few good frames on the fringe"] * bool(
-            lost
-        )
+        remarks = recording.notes() + [f"observations dropped for too few good frames: {lost}"] * bool(lost)
         if any(row["frame"] == "truss" for row in found):
             remarks.append("a tile has no attitude, so its directions are in the truss frame")
         rows += found
