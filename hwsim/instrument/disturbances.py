@@ -41,7 +41,7 @@ class Sinusoid:
             geometry.span(config.truss, config.truss.science), geometry.unit(config.tile.target)
         )
         pose = as_pose(line.flex_m * random.uniform(-1, 1, np.shape(config.truss.fiducials_m)))
-        pose[:3] = line.rotation_rad + line.path_m * lever_m / max(lever_m @ lever_m, 1e-12)
+        pose[:3] = line.rotation_rad + line.path_m * lever_m / max(float(lever_m @ lever_m), 1e-12)
         self.shapes = np.array([pose if line.flex_m else pose[:3]])
         self._rate = TURN * line.frequency_hz
         self._phase = random.uniform(0, TURN) if line.phase_deg is None else np.radians(line.phase_deg)

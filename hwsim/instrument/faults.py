@@ -89,8 +89,8 @@ def misdeliver(fault: Fault, rows: np.ndarray, ages: np.ndarray, mail: Mail, fra
     if "fraction" in keys:
         drawn = fault.random.random(len(rows)) < keys["fraction"]
         rows, ages = rows[drawn], ages[drawn]
-    columns = CHOSEN[keys.get("packets", "both")]
-    chosen, strays = np.ix_(rows, columns), np.ix_(rows, np.subtract(columns, METROLOGY - STRAY_METROLOGY))
+    columns = np.array(CHOSEN[keys.get("packets", "both")])
+    chosen, strays = np.ix_(rows, columns), np.ix_(rows, columns - METROLOGY + STRAY_METROLOGY)
     match fault.event.fault:
         case "packets_lost":
             mail.copies[chosen] = 0

@@ -89,7 +89,7 @@ class Simulator:
         """Frames with their errors filled in, and their paths by kind, frame and step."""
         grade(self.state, self.rings, first, end)
         slots = np.arange(first, end) % len(self.rings.frames)
-        return np.take(self.rings.frames, slots), self.rings.paths_m.take(slots, axis=1)
+        return np.asarray(self.rings.frames).take(slots), self.rings.paths_m.take(slots, axis=1)
 
     def _release(self, first: int, end: int) -> None:
         scenario, rings, count = self.scenario, self.rings, end - first
@@ -97,6 +97,8 @@ class Simulator:
         frames: Any = rings.frames[slots]
         frames.view(np.uint8).reshape(count, -1)[:] = self._blank.view(np.uint8)
         frames["time_s"] = times_s = np.arange(first, end) / self.rate_hz
+        if any(fault.event.fault == "instrument_restart" and fault.end == first for fault in self._faults):
+            self._restart(first)
         active = list(faults.during(self._faults, first, end))
         poses = self._poses(first, count)
         for fault in active:
@@ -115,6 +117,11 @@ class Simulator:
         self._faults = [f for f in self._faults if f.end >= end or f.event.fault in faults.LASTING]
         self.state.released = end
 
+    def _restart(self, first: int) -> None:
+        """`seq` and the clock go back to where they began, and the gauges count afresh."""
+        self._next_seq, self._clock_from = self.scenario.clock.first_seq, first
+        self._faults = [f for f in self._faults if f.first >= first or f.event.fault not in faults.LASTING]
+
     def _poses(self, first: int, count: int) -> np.ndarray:
         """Motion counts from the pose in which the tile began."""
         if first in self._tiles:
@@ -132,10 +139,8 @@ class Simulator:
         return poses
 
     def _stamp(self, frames: np.ndarray, first: int, active: list[Any]) -> None:
-        """A pause stops `seq` but not the clock. A restart takes both back to where they began."""
+        """A pause stops `seq`, but not the clock."""
         clock, counted = self.scenario.clock, np.ones(len(frames), np.int64)
-        if any(fault.event.fault == "instrument_restart" and fault.end == first for fault in self._faults):
-            self._next_seq, self._clock_from = clock.first_seq, first
         for fault, rows, _ in active:
             counted[rows] *= fault.event.fault != "instrument_pause"
         frames["seq"] = self._next_seq + np.cumsum(counted) - counted
@@ -150,8 +155,8 @@ class Simulator:
         mail = Mail(np.tile(usual, (len(frames), 1)), np.zeros((len(frames), len(COLUMNS))), *stamps)
         cutoff = min(self.scenario.flight.loop.cutoff_periods, 0.999)
         mail.late[:, faults.TICK] = cutoff
-        for fault in active:
-            faults.misdeliver(*fault, mail, frames)
+        for fault, rows, ages in active:
+            faults.misdeliver(fault, rows, ages, mail, frames)
         mail.copies[mail.late > self.patience] = 0  # no queue holds more
         timely = (mail.copies > 0) & (mail.late == 0)
         frames["whole"] = timely[:, faults.METROLOGY] & timely[:, faults.GUIDE]
@@ -170,7 +175,7 @@ class Simulator:
             posts = posts[np.argsort(posts["due"], kind="stable")]
             posts, self._waiting = np.split(posts, [np.searchsorted(posts["due"], first + len(frames))])
         slots = (self.state.posted + np.arange(len(posts))) & (len(self.rings.posts) - 1)
-        np.put(self.rings.posts, slots, posts)
+        np.asarray(self.rings.posts).put(slots, posts)
         self.state.posted += len(posts)
 
     def _add_stars(self, pairs: Sequence[tuple[Any, Any]]) -> None:

@@ -1,5 +1,6 @@
 """Flight software on the other side of real sockets, in lockstep or on the clock."""
 
+import math
 import tempfile
 import threading
 import time
@@ -84,7 +85,7 @@ class BusLink:
             if state.played > played:
                 pinged_s = time.monotonic()
             elif time.monotonic() > pinged_s + PING_AGAIN_S:  # its owner may have restarted the software
-                self._sensors.send(PING)
+                self._sensors.send(PING.tobytes())
                 pinged_s = time.monotonic()
 
     def start_clock(self) -> None:
@@ -210,14 +211,14 @@ class BusLink:
                 )
         settled_s = time.monotonic() + PING_MS / 1000
         while (left_s := settled_s - time.monotonic()) > 0:  # pongs to the earlier pings
-            if self._commands.poll(1000 * left_s):
+            if self._commands.poll(math.ceil(1000 * left_s)):
                 self._commands.recv()
         self._quiet_from_s = time.monotonic()
 
     def _ponged(self) -> bool:
-        self._sensors.send(PING)
+        self._sensors.send(PING.tobytes())
         until_s = time.monotonic() + PING_MS / 1000
-        while (left_s := until_s - time.monotonic()) > 0 and self._commands.poll(1000 * left_s):
+        while (left_s := until_s - time.monotonic()) > 0 and self._commands.poll(math.ceil(1000 * left_s)):
             with suppress(InputError):
                 if isinstance(unpack(self._commands.recv()), Pong):
                     return True

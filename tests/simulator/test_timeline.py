@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hwsim.instrument.simulator import Simulator
 from hwsim.judging.curves import Latencies
 from hwsim.judging.recovery import Recoveries
 from hwsim.rig import Rig, run_scenario
@@ -78,6 +79,17 @@ def test_a_pause_stops_seq_and_a_restart_takes_it_and_the_clock_back():
     assert run["seq"][[99, 300, 499, 700]].tolist() == [169, 170, 369, 70]
     assert run["t_ns"][[300, 700]].tolist() == [5_300_000_000, 5_000_000_000]
     assert np.flatnonzero(run["answers"] == 0).tolist() == [*range(100, 300), *range(500, 700)]
+
+
+def test_a_restarted_instrument_counts_afresh():
+    timeline = [{"at_s": 0.1, "fault": "gauge_slip"}, {"at_s": 0.5, "fault": "instrument_restart"}]
+    simulator = Simulator(scenario(), lockstep=True)
+    for event, (first, end) in zip(
+        scenario(timeline=timeline).timeline, [(100, 101), (500, 700)], strict=True
+    ):
+        simulator.add_fault(event, first, end)
+    simulator.release(1000)
+    assert simulator.rings.readings_m[[99, 100, 699, 700], 3].tolist() == [0, 659.5e-9, 659.5e-9, 0]
 
 
 def test_saturation_pins_the_delay_line():

@@ -1,0 +1,45 @@
+"""How fast the simulator runs, and what an hour of the nominal scenario comes to."""
+
+import time
+
+import psutil
+
+from hwsim.rig import Rig, run_scenario
+from hwsim.software import Software
+from tests.simulator.kit import events, scenario
+
+
+def test_an_hour_of_nominal_in_lockstep():
+    process = psutil.Process()
+    with Rig(scenario(base="nominal", duration_s=3600)) as rig:
+        rig.wait(100)
+        early_mb, began_s = process.memory_info().rss / 1e6, time.perf_counter()
+        rig.wait(3500)
+        speed, late_mb = 3500 / (time.perf_counter() - began_s), process.memory_info().rss / 1e6
+        outcome = rig.outcome()
+    print(
+        f"\nan hour in lockstep: {speed:.0f} times real time, {early_mb:.1f} to {late_mb:.1f} MB resident, "
+        f"residual {1e9 * outcome.figures.residual_rms_m:.2f} nm rms, events {events(outcome)}"
+    )
+    assert events(outcome) == {} and outcome.figures.good == 3_600_000
+    assert outcome.figures.residual_rms_m <= 5e-9
+    assert late_mb - early_mb < 2
+    assert speed >= 100
+
+
+def test_the_simulator_leaves_most_of_a_10_khz_period_free():
+    """All of this process: making frames, pacing, libzmq's I/O thread, the delay line and the figures."""
+    marks = []
+    outcome = run_scenario(
+        scenario(base="nominal", duration_s=5, flight={"loop": {"rate_hz": 10_000}}),
+        Software(start_timeout_s=600),
+        lockstep=False,
+        progress=lambda rig: marks.append((rig.frame, time.process_time())),
+    )
+    cost_us = 1e6 * (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])
+    print(
+        f"\nat 10 kHz: {cost_us:.0f} µs of processor time a frame, "
+        f"median latency {1e6 * outcome.figures.latency_p50_s:.0f} µs, {outcome.figures.misses} misses"
+    )
+    assert outcome.error is None and outcome.wall_s < 5.5
+    assert cost_us < 50
