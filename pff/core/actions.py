@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pff.core.fit import fit
 from pff.core.frames import relink
-from pff.core.gauges import Health
+from pff.core.gauges import Doubt, Health, lift_doubts
 from pff.core.guides import forget_guide
 from pff.core.predictor import retarget
 from pff.core.state import Cycle
@@ -18,7 +18,7 @@ class Do(IntEnum):
     """Recordings hold these numbers."""
 
     STANDBY = 1
-    TRACK = 2  # also believes a guide that is in doubt
+    TRACK = 2  # also believes the sensors that are in doubt
     TARGET = 3  # vectors: the target
     TILE = 4  # vectors: guide 1, guide 2, the target and the roll axis; zeros keep the target and use guide 1
     BASELINE = 5  # index: 0 science, 1 auxiliary
@@ -67,6 +67,7 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
         state.tracking = False
     elif action.kind == Do.TRACK:
         state.tracking = True
+        lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
         for index in range(3):
             if state.guides[index].doubted or state.guides[index].stuck:
                 forget_guide(state.guides[index])
@@ -160,5 +161,8 @@ def _mask(cycle: Cycle, index: int, masked: bool) -> Refusal:
         fit(truss, cycle.setup.limits, work)
         if not work.rigid:
             return Refusal.NOT_RIGID
-    each[index].health = Health.MASKED if masked else Health.GOOD
+        lift_doubts(cycle.state.gauges, truss, Doubt.SHARED)  # the operator has named the culprit
+    elif each[index].health == Health.GOOD or each[index].health == Health.LOST:
+        return Refusal.NONE
+    each[index].health = Health.MASKED if masked else Health.LOST  # until its next reading
     return Refusal.NONE

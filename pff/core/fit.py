@@ -13,12 +13,14 @@ class Fit(Record):
 
     links_m: Annotated[Floats, MAX_LINKS]
     used: Annotated[Flags, MAX_LINKS]
+    doubted: Annotated[Flags, MAX_LINKS]  # may be used only if the others can check it
     shape: Shape
     inverse: Inverse
     inverse_uses: Annotated[Flags, MAX_LINKS]
     left_out: int
     rigid: bool
     in_range: bool
+    agree: bool
     residual_m2: float  # the sum of squares
 
 
@@ -33,15 +35,16 @@ def fit(truss: Truss, limits: Limits, work: Fit) -> bool:
     if not work.rigid:
         return False
     invert(truss, work.inverse, work.links_m, work.shape)
-    in_range, agree, squares_m2 = True, True, 0.0
+    in_range, agree, checked, squares_m2 = True, True, True, 0.0
     for at in range(truss.width):
         in_range &= abs(work.shape.moved_m[at]) <= limits.max_flex_m
     for j in range(truss.link_count):
         square_m2 = residual(truss, work.shape, j) ** 2 if work.used[j] else 0.0
         agree &= square_m2 <= limits.residual_m**2 * max(work.inverse.redundancy[j], BLIND)
+        checked &= work.inverse.redundancy[j] >= BLIND or not (work.used[j] and work.doubted[j])
         squares_m2 += square_m2
-    work.in_range, work.residual_m2 = in_range, squares_m2
-    return in_range and (agree or not limits.enabled)
+    work.in_range, work.agree, work.residual_m2 = in_range, agree or not limits.enabled, squares_m2
+    return in_range and work.agree and checked
 
 
 @kernel

@@ -192,7 +192,8 @@ def _close(frames: Frames, index: int, counts: Counts) -> Heard:
     """A frame is complete or ticked. Make it ready, unless it is old or cannot yet be believed."""
     slot = frames.slots[index]
     ahead, on_line = slot.seq - frames.seq, _on_line(frames, slot.seq, slot.t_ns)
-    next_in_line = frames.locked and 0 < ahead <= REACH and _skew(frames, slot.seq, slot.t_ns) <= REACH
+    reach = REACH if frames.lockstep else SHORT_LAG  # in real time, coasting keeps the line abreast
+    next_in_line = frames.locked and 0 < ahead <= reach and _skew(frames, slot.seq, slot.t_ns) <= reach
     frames.closed += 1
     _note_streak(frames, slot, on_line and ahead <= 0, next_in_line, counts)
     if frames.locked and not next_in_line:

@@ -2,7 +2,8 @@
 
 from pff.core.feedforward import inertial_baseline
 from pff.core.frames import COMPLETE, HAS_GUIDE, HAS_METROLOGY, Slot
-from pff.core.gauges import Health, review_gauges, screen_gauges
+from pff.core.diagnosis import screen_gauges
+from pff.core.gauges import Doubt, Health, lift_doubts, review_gauges
 from pff.core.guides import forget_guide, review_guide, screen_guide
 from pff.core.history import is_reading
 from pff.core.state import Cycle
@@ -78,7 +79,7 @@ def _screen_attitude(cycle: Cycle, slot: Slot) -> tuple[Status, float]:
 
 @kernel
 def _take_reference(cycle: Cycle, slot: Slot, links_m: Floats) -> None:
-    """Begin the tile at this frame, if it has both guides: whatever each sensor reads now means "at rest"."""
+    """Begin the tile at this frame, if it has both guides: what each sensor reads now is its rest."""
     state, truss, tile = cycle.state, cycle.setup.truss, cycle.state.tile
     if slot.has & COMPLETE != COMPLETE or not (
         is_reading(slot.sensors_m[1]) and is_reading(slot.sensors_m[2])
@@ -110,6 +111,7 @@ def forget(cycle: Cycle) -> None:
         state.gauges.each[j].history.readings, state.gauges.each[j].repeats = 0, -1
     for index in range(3):
         forget_guide(state.guides[index])
+    lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
     state.roll_measured = False
 
 

@@ -55,6 +55,7 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
         "target": state.tile.target.tolist(),
         "baseline": int(state.tile.baseline),
         "gauges": [Health(value).name.lower() for value in gauges["health"]],
+        "doubted_gauges": (np.flatnonzero(gauges["doubt"]) + 1).tolist(),
         "slips": gauges["slips"].tolist(),
         "last_gauge": int(state.gauges.last_named),
         "residual_m": finite(np.sqrt(cycle.work.residual_m2)),

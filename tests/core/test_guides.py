@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from pff.core.actions import Do
+from tests.truth import Flown, configured, observe, packets, smooth
+
+CONFIG = configured()
+SLEW_M = CONFIG.loop.recovery_m_s * 1e-3
+
+
+def largest_jump_m(flown):
+    return abs(np.diff(flown["delay_m"]) - flown["rate_m_s"][:-1] * 1e-3).max()
+
+
+@pytest.mark.parametrize("guide", [0, 1])
+@pytest.mark.parametrize("size_m", [1e-3, -600e-9, np.nan, 1e300])
+@pytest.mark.parametrize("length", [1, 2, 3, 20, 300])
+def test_a_glitch_or_an_outage_is_ridden_through(guide, size_m, length):
+    frames = smooth(CONFIG, 600, flex_m=2e-7)
+    frames.delays_m[100 : 100 + length, guide] += size_m
+    flown = Flown().fly(frames)
+    status = flown["status"]
+    assert (status[100 : 100 + length] >= 2).all()
+    assert not status[110 + length + length // 10 :].any()
+    assert (3 in status) == (length > 50)
+    assert flown.worst_good_m(frames) < 1e-12
+    assert largest_jump_m(flown) < 1.1 * SLEW_M
+
+
+def test_a_lasting_step_is_held_until_the_operator_believes_it():
+    frames = smooth(CONFIG, 1500)
+    frames.delays_m[100:, 0] += 50e-6
+    flown = Flown().fly(frames, stop=1000)
+    assert (flown["status"][100:] >= 2).all()
+    assert flown.engine.status()["guides"] == ["doubted", "good"]
+    flown.act(Do.TRACK)
+    assert flown.fly(frames, 1000)["status"][-1] == 0
+    assert largest_jump_m(flown) < 1.1 * SLEW_M
+
+
+def test_a_guide_that_loses_lock_and_wanders_is_not_believed():
+    frames = smooth(CONFIG, 1500)
+    frames.delays_m[100:1000, 1] += np.random.default_rng(0).uniform(-5e-6, 5e-6, 900)
+    flown = Flown().fly(frames)
+    assert flown.worst_good_m(frames) < 1e-12
+    assert flown["status"][-1] == 0
+
+
+def test_a_stuck_guide_is_seen_within_a_jump():
+    frames = smooth(CONFIG, 800)
+    frames.delays_m[100:400, 0] = frames.delays_m[99, 0]
+    flown = Flown().fly(frames)
+    assert (flown["status"][110:400] >= 2).all()
+    assert flown.worst_good_m(frames) < 1.2 * CONFIG.screen.guide_jump_m
+    assert flown["status"][-1] == 0
+
+
+def test_a_push_on_the_spacecraft_is_followed():
+    pitch = np.maximum(np.arange(200) - 100, 0) * 1e-7
+    frames = observe(CONFIG, np.outer(pitch, [1, 0, 0]), np.zeros((200, 1, 1)))
+    flown = Flown().fly(frames)
+    assert not flown["status"][110:].any()
+    assert flown.worst_good_m(frames) < 1e-12
+
+
+def test_motion_beyond_the_range_is_held_and_then_rejoined():
+    angle = 3e-3 * np.sin(np.pi * np.arange(6000).clip(0, 4000) / 4000) ** 2
+    frames = observe(CONFIG, np.outer(angle, [0.6, 0.5, 0.6]), np.zeros((6000, 1, 1)))
+    flown = Flown().fly(frames)
+    assert (flown["status"][2000], flown["status"][-1]) == (3, 0)
+    assert flown.worst_good_m(frames) < 1e-9
+    assert flown.events() == {"out_of_range": 1, "hold": 1, "recovery": 1}
+
+
+def test_a_lost_roll_reading_degrades_for_as_long_as_coasting_would():
+    frames = smooth(CONFIG, 300)
+    frames.roll_m[100:200] = np.nan
+    flown = Flown().fly(frames)
+    assert flown["status"][[99, 100, 149, 151, 299]].tolist() == [0, 1, 1, 2, 0]
+    assert flown.worst_good_m(frames) < 1e-10
+
+
+@pytest.mark.parametrize(("rotation_rad", "flex_m", "noise"), [(0, 0, 0), (0, 1e-6, 0), (1e-4, 0, 0), (0, 0, 1), (1e-5, 1e-6, 1)])
+def test_clean_data_raises_no_alarm(rotation_rad, flex_m, noise):
+    frames, random = smooth(CONFIG, 3000, rotation_rad, flex_m), np.random.default_rng(1)
+    frames.links_m[:] += noise * random.normal(0, 1e-10, frames.links_m.shape)
+    frames.delays_m[:] = np.round(frames.delays_m + noise * random.normal(0, 5e-9, (3000, 2)), 9 if noise else 20)
+    flown = Flown().fly(frames)
+    assert not flown["status"].any()
+    assert flown.events() == {}
+
+
+def test_until_a_frame_is_solved_the_nominal_delay_is_held():
+    frames = smooth(CONFIG, 2, 0, 0)
+    (command,) = Flown().send(packets(frames, 0)[2])
+    assert (command["status"], command["rate_m_s"]) == (3, 0)
+    assert command["delay_m"] == pytest.approx(frames.delay_m[0], abs=1e-15)
