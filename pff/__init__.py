@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from pff.config import Config
     from pff.configure import load_config
     from pff.errors import InputError
+    from pff.ground.client import Client
+    from pff.runtime.flight import FlightLoop
     from pff.solver import Solution, Solver
     from pff.wire import packets
 
 __version__ = "0.1.0"
-__all__ = ["Config", "InputError", "Solution", "Solver", "load_config", "packets"]
+__all__ = ["Client", "Config", "FlightLoop", "InputError", "Solution", "Solver", "load_config", "packets"]
 
 _HOMES = {
     "Client": "pff.ground.client",

@@ -1,5 +1,6 @@
 """What the `pff` and `hwsim` commands share: options, and how errors reach the user."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -38,6 +39,8 @@ def application(name: str, summary: str) -> typer.Typer:
 
 def launch(app: typer.Typer) -> None:
     """Run a command. Bad input ends in one line and status 2, never in a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal can show µ
     try:
         app(prog_name=app.info.name)
     except InputError as error:

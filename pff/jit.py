@@ -56,7 +56,7 @@ def cache_folder(package: str) -> Path | None:
         for root in (spec and spec.submodule_search_locations) or ():
             for path in sorted(Path(root).rglob("*.py")):
                 source = path.read_bytes()
-                if b"pff.jit" in source or path.name == "limits.py":
+                if b"pff.jit" in source or (name, path.name) == ("pff", "limits.py"):
                     digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     user = os.getuid() if hasattr(os, "getuid") else 0

@@ -9,7 +9,7 @@ from pff.config import Config
 from pff.configure import validate
 from pff.core.build import fill_tile, fill_truss
 from pff.core.feedforward import Tile, solve_frames
-from pff.core.truss import Shape, Truss
+from pff.core.truss import Flex, Truss
 from pff.errors import InputError
 
 
@@ -42,7 +42,7 @@ class Solver:
         gauges, sensors, out = (np.empty((*frames, width)) for width in (links.shape[-1], 3, 5))
         gauges[...], sensors[..., 0], sensors[..., 1:] = links, roll, delays
         rows = [array.reshape(-1, array.shape[-1]) for array in (gauges, sensors, out)]
-        solve_frames(self._truss, self._tile, Shape.new(), *rows)
+        solve_frames(self._truss, self._tile, Flex.new(), *rows)
         return Solution(out[..., :3], out[..., 3][()], out[..., 4][()])
 
 

@@ -1,4 +1,4 @@
-"""An instrument of a few lines, in extended precision, that shares nothing with pff's solver or with hwsim."""
+"""A small instrument in extended precision, which shares nothing with pff's solver or with hwsim."""
 
 from itertools import combinations
 from typing import NamedTuple

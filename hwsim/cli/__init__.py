@@ -1,6 +1,7 @@
 """The `hwsim` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
 from hwsim.cli.campaign import campaign
+from hwsim.cli.latency import latency
 from hwsim.cli.run import init, run, serve
 from hwsim.cli.science import reproduce, survey
 from hwsim.cli.test import test
@@ -16,6 +17,7 @@ app.command()(verify)
 app.command()(campaign)
 app.command()(reproduce)
 app.command()(survey)
+app.command()(latency)
 
 
 def main() -> None:

@@ -87,6 +87,7 @@ def _move_on(cycle: Cycle) -> None:
     if frames.restarted:
         forget(cycle)
         state.unsolved = -1
+        state.gauges.recounted |= frames.rebooted
     age(cycle, frames.advance)
     if state.unsolved >= 0:
         state.unsolved += frames.advance
@@ -106,7 +107,13 @@ def _track(cycle: Cycle, status: Status) -> None:
         hold(state.setpoint, command)
         return
     _, wanted_m, step_m = forecast(state.predictor, taps)
-    standing_m = command.delay_m + command.rate_m_s * period_s * max(state.frames.advance, 1)
+    silent_ns = min(max(state.frames.advance, 1) * state.frames.period_ns, cycle.setup.coast_ns)
+    standing_m = command.delay_m + command.rate_m_s * 1e-9 * silent_ns
+    if state.predictor.known == 0 and state.setpoint.established and not state.setpoint.commanded:
+        # One frame gives no rate, so stand still for one more.
+        command.status, command.delay_m, command.rate_m_s = Status.COASTING, standing_m, 0.0
+        state.setpoint.interrupted = True
+        return
     usual_m = max(usual_gate(state.guides[1].believed, 0.0), usual_gate(state.guides[2].believed, 0.0))
     rejoin(
         state.setpoint, standing_m, wanted_m, max(cycle.setup.recovery_m_s * period_s, usual_m), state.counts

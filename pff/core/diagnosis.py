@@ -13,6 +13,7 @@ from pff.core.truss import Truss
 from pff.jit import Floats, kernel
 
 SHOCK = 3  # a fiducial that really moves changes at least this many links
+MOST_SLIPS = 16  # a larger jump is left out, and repaired only after its trial
 
 
 @kernel
@@ -21,7 +22,11 @@ def screen_gauges(
 ) -> bool:
     """Solve the truss into `work`. False if no solution can be believed."""
     startled = survey(gauges, truss, limits, raw_m, work, counts)
+    if gauges.recounted and _forget_slips(gauges, truss, limits, work):
+        return True  # tried first, since the residual is blind to some pairs of repairs
     if startled:
+        if _leave_out_seized(gauges, truss, limits, work, counts):
+            return True
         if _repair_slips(gauges, truss, limits, work, counts):
             return True
         jumps = 0
@@ -33,14 +38,28 @@ def screen_gauges(
     return (
         fit(truss, limits, work)
         or (startled and _leave_out_jumps(gauges, truss, limits, work, counts))
-        or _forget_slips(gauges, truss, limits, work)
+        or (gauges.each[0].history.readings == 0 and _forget_slips(gauges, truss, limits, work))
         or _leave_out_culprit(gauges, truss, limits, work, counts)
     )
 
 
 @kernel
+def _leave_out_seized(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
+    """Do without a gauge that has just stopped dead, before its error has had time to grow."""
+    seized = last = 0
+    for j in range(truss.link_count):
+        if gauges.each[j].seized:
+            seized, last = seized + 1, j
+    if seized != 1 or not _do_without(gauges, truss, limits, work, last):
+        return False
+    counts.gauge_stuck += 1
+    return True
+
+
+@kernel
 def _whole_slips(gauge: Gauge, limits: Limits) -> int:
-    return int(np.rint(gauge.surprise_m / limits.slip_m))
+    slips = np.rint(gauge.surprise_m / limits.slip_m)
+    return int(slips) if abs(slips) <= MOST_SLIPS else 0
 
 
 @kernel
@@ -53,7 +72,6 @@ def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
             left_m = gauge.surprise_m - _whole_slips(gauge, limits) * limits.slip_m
             allowed_m = gate(gauge.history, limits.gauge_jump_m)
             exact &= abs(left_m) <= allowed_m < 0.25 * limits.slip_m and gauge.history.readings >= SETTLED
-            exact &= abs(gauge.surprise_m) < 100 * limits.slip_m  # a wild value may be whole by chance
             slipped, last = slipped + 1, j
         elif gauge.jumped:
             work.doubted[j] = True
@@ -107,8 +125,6 @@ def _leave_out_jumps(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, co
 @kernel
 def _forget_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit) -> bool:
     """A restarted instrument counts fringes afresh, so earlier repairs may no longer belong."""
-    if gauges.each[0].history.readings > 0:
-        return False
     for j in range(truss.link_count):
         work.links_m[j] += gauges.each[j].slips * limits.slip_m
     solved = fit(truss, limits, work)
@@ -137,15 +153,21 @@ def _leave_out_culprit(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, 
                 stuck, stuck_one = stuck + 1, j
     if stuck != 1 and suspects != 1:
         return False
-    culprit = stuck_one if stuck == 1 else suspect
-    work.used[culprit] = False
-    if not fit(truss, limits, work):
-        work.used[culprit] = True
+    if not _do_without(gauges, truss, limits, work, stuck_one if stuck == 1 else suspect):
         return False
-    _condemn(gauges, culprit)
     counts.gauge_stuck += stuck == 1
     counts.gauge_drift += stuck != 1
     return True
+
+
+@kernel
+def _do_without(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, j: int) -> bool:
+    work.used[j] = False
+    solved = fit(truss, limits, work)
+    work.used[j] = not solved
+    if solved:
+        _condemn(gauges, j)
+    return solved
 
 
 @kernel

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from pff.core.attitude import attitude, rotate
-from pff.core.truss import Shape, Truss, flexed, invert
+from pff.core.truss import Flex, Truss, flexed, invert
 from pff.core.vectors import Vec3, dot, norm, store, sub, vec
 from pff.jit import Floats, Record, entry, kernel
 
@@ -47,12 +47,12 @@ def dz_ff(truss: Truss, tile: Tile, baseline_m: Vec3, delay_m: float) -> float:
 
 @entry
 def solve_frames(
-    truss: Truss, tile: Tile, shape: Shape, links_m: Floats, sensors_m: Floats, out: Floats
+    truss: Truss, tile: Tile, flex: Flex, links_m: Floats, sensors_m: Floats, out: Floats
 ) -> None:
     """Solve unrelated frames, with no screening. Each row of `out` is b, d and Δz_ff."""
     for frame in range(len(links_m)):
-        invert(truss, truss.inverse, links_m[frame], shape)
-        baseline_m, _ = inertial_baseline(truss, tile, shape.moved_m, vec(sensors_m[frame]))
+        invert(truss, truss.inverse, links_m[frame], flex)
+        baseline_m, _ = inertial_baseline(truss, tile, flex.moved_m, vec(sensors_m[frame]))
         delay_m = science_delay(tile, baseline_m)
         store(out[frame], baseline_m)
         out[frame, 3] = delay_m

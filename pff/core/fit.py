@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from pff.core.history import Limits
-from pff.core.truss import BLIND, Inverse, Shape, Truss, invert, leave_out, residual, restore
+from pff.core.truss import BLIND, Flex, Inverse, Truss, invert, leave_out, residual, restore
 from pff.jit import Flags, Floats, Record, kernel
 from pff.limits import MAX_LINKS
 
@@ -14,7 +14,7 @@ class Fit(Record):
     links_m: Annotated[Floats, MAX_LINKS]
     used: Annotated[Flags, MAX_LINKS]
     doubted: Annotated[Flags, MAX_LINKS]  # may be used only if the others can check it
-    shape: Shape
+    flex: Flex
     inverse: Inverse
     inverse_uses: Annotated[Flags, MAX_LINKS]
     left_out: int
@@ -34,12 +34,12 @@ def fit(truss: Truss, limits: Limits, work: Fit) -> bool:
         _choose_inverse(truss, work)
     if not work.rigid:
         return False
-    invert(truss, work.inverse, work.links_m, work.shape)
+    invert(truss, work.inverse, work.links_m, work.flex)
     in_range, agree, checked, squares_m2 = True, True, True, 0.0
     for at in range(truss.width):
-        in_range &= abs(work.shape.moved_m[at]) <= limits.max_flex_m
+        in_range &= abs(work.flex.moved_m[at]) <= limits.max_flex_m
     for j in range(truss.link_count):
-        square_m2 = residual(truss, work.shape, j) ** 2 if work.used[j] else 0.0
+        square_m2 = residual(truss, work.flex, j) ** 2 if work.used[j] else 0.0
         agree &= square_m2 <= limits.residual_m**2 * max(work.inverse.redundancy[j], BLIND)
         checked &= work.inverse.redundancy[j] >= BLIND or not (work.used[j] and work.doubted[j])
         squares_m2 += square_m2
@@ -64,6 +64,6 @@ def explains(truss: Truss, limits: Limits, work: Fit, j: int) -> bool:
     spare = work.inverse.redundancy[j]
     if not work.used[j] or spare < BLIND:
         return False
-    left_m2 = work.residual_m2 - residual(truss, work.shape, j) ** 2 / spare
+    left_m2 = work.residual_m2 - residual(truss, work.flex, j) ** 2 / spare
     noise_m2 = limits.residual_m**2 * (1.0 + truss.link_count / 64)
     return left_m2 <= noise_m2 + 1e-6 * work.residual_m2

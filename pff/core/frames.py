@@ -46,6 +46,7 @@ class Frames(Record):
     ready: int  # the slot to answer, or -1
     advance: int  # frames since the last answer; negative if the instrument has fallen behind
     restarted: bool  # since the last answer the line was broken, and the past is no guide
+    rebooted: bool  # and the connection had been lost
     relocked: bool
     respaced: bool
     closed: int
@@ -122,7 +123,7 @@ def release(frames: Frames) -> None:
         if slot.has:
             in_use = index + 1
     frames.in_use, frames.ready, frames.advance = in_use, -1, 0
-    frames.restarted = frames.relocked = frames.respaced = False
+    frames.restarted = frames.rebooted = frames.relocked = frames.respaced = False
 
 
 @kernel
@@ -207,6 +208,7 @@ def _close(frames: Frames, index: int, counts: Counts) -> Heard:
             return Heard.NOTHING
     broken = not (on_line and slot.seq > frames.heard_seq) or frames.respaced
     if broken:
+        frames.rebooted |= frames.relinked
         frames.first_seq, frames.heard_seq, frames.heard_mask = slot.seq, slot.seq - 1, 0
     if broken or not next_in_line:
         counts.relock += frames.locked

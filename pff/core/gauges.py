@@ -7,7 +7,7 @@ import numpy as np
 
 from pff.core.events import Counts
 from pff.core.fit import Fit
-from pff.core.history import SETTLED, History, Limits, gate, is_reading, remember, surprise
+from pff.core.history import SETTLED, History, Limits, gate, has_seized, is_reading, remember, surprise
 from pff.core.truss import Truss, stretch
 from pff.jit import Floats, Record, kernel
 from pff.limits import MAX_LINKS
@@ -41,6 +41,7 @@ class Gauge(Record):
     repeats: int  # frames since the reading last changed; -1 if it never has
     surprise_m: float
     jumped: bool
+    seized: bool
     trial: int  # frames in a row on which it has agreed
     jump_m: float  # the surprise that raised the doubt
     history: History
@@ -49,6 +50,7 @@ class Gauge(Record):
 class Gauges(Record):
     agreed: bool  # in the last frame
     troubled: bool  # an alarm has been raised, and no frame solved since
+    recounted: bool  # the instrument has restarted, and no frame has been solved since
     last_named: int  # the gauge of the latest event, from 1
     each: Annotated[list[Gauge], MAX_LINKS]
 
@@ -68,7 +70,8 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.surprise_m) if work.used[j] else 0.0
         gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
-        startled |= gauge.jumped or size_m > 0.5 * limits.slip_m
+        gauge.seized = has_seized(gauge.history, value_m) and work.used[j] != 0
+        startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
 
 
@@ -105,7 +108,7 @@ def review_gauges(
         if work.used[j] and gauge.doubt != Doubt.OWN:
             remember(gauge.history, work.links_m[j], limits.gauge_jump_m)
         elif gauges.agreed:  # the others say what it should have read
-            expected_m = stretch(truss.links[j], work.shape.moved_m)
+            expected_m = stretch(truss.links[j], work.flex.moved_m)
             remember(gauge.history, expected_m, limits.gauge_jump_m)
             if gauge.health == Health.FAULTY:
                 _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)

@@ -1,7 +1,17 @@
 """Screening of the two guide delays and the roll reading. Nothing else measures them, so history is all."""
 
 from pff.core.events import Counts
-from pff.core.history import SETTLED, History, Limits, gate, is_reading, remember, surprise, usual_gate
+from pff.core.history import (
+    SETTLED,
+    History,
+    Limits,
+    gate,
+    has_seized,
+    is_reading,
+    remember,
+    surprise,
+    usual_gate,
+)
 from pff.jit import Record, kernel
 
 CALM_FRAMES = 2  # smooth readings after a jump, before the sensor is judged again
@@ -30,7 +40,7 @@ def screen_guide(guide: Guide, limits: Limits, value_m: float, others_move: bool
     guide.repeats = guide.repeats + 1 if guide.heard.readings and value_m == guide.heard.value_m else 0
     if guide.repeats == 0:
         guide.stuck = False
-    elif others_move and not guide.stuck and _should_have_moved(guide, limits):
+    elif others_move and not guide.stuck and _should_have_moved(guide, limits, value_m):
         guide.stuck = True
         counts.guide_stuck += 1
     if guide.doubted:
@@ -44,10 +54,11 @@ def screen_guide(guide: Guide, limits: Limits, value_m: float, others_move: bool
 
 
 @kernel
-def _should_have_moved(guide: Guide, limits: Limits) -> bool:
-    """A repeated reading is suspect once the sensor's usual motion and noise add up to a good part of a jump."""
+def _should_have_moved(guide: Guide, limits: Limits, value_m: float) -> bool:
+    """A repeated reading is suspect once the usual motion and noise add up to half a jump."""
     usual_m = abs(guide.believed.rate_m) + guide.believed.spread_m
-    return guide.believed.readings >= SETTLED and usual_m * guide.repeats > 0.5 * limits.guide_jump_m
+    overdue = guide.believed.readings >= SETTLED and usual_m * guide.repeats > 0.5 * limits.guide_jump_m
+    return overdue or has_seized(guide.believed, value_m)
 
 
 @kernel

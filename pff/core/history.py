@@ -5,6 +5,7 @@ from pff.jit import Record, kernel
 SETTLED = 16  # readings before a history may refuse one on its own
 MEMORY = 64  # frames over which the usual surprise is averaged
 GATE = 10.0  # times the mean surprise: eight standard deviations of white noise
+CREEP_M = 1e-11  # per frame: slower than this, a stuck sensor is left to the other checks
 WILD_M = 1e6  # no sensor reads this much; it keeps every sum finite
 
 
@@ -25,6 +26,7 @@ class History(Record):
     rate_m: float  # per frame
     spread_m: float  # the mean size of a surprise
     readings: int
+    moving: int  # readings in a row that have changed
     age: int  # frames since the last reading
     last_gap: int  # frames between the last two
 
@@ -53,6 +55,15 @@ def gate(history: History, floor_m: float) -> float:
 
 
 @kernel
+def has_seized(history: History, value_m: float) -> bool:
+    """An exact repeat, from a sensor that was moving too steadily and too fast to give one."""
+    if value_m != history.value_m:
+        return False
+    steady = history.moving >= SETTLED and history.readings >= SETTLED
+    return steady and abs(history.rate_m) > max(4.0 * history.spread_m, CREEP_M)
+
+
+@kernel
 def remember(history: History, value_m: float, floor_m: float) -> None:
     error_m = surprise(history, value_m)
     if history.readings == 0:
@@ -67,6 +78,7 @@ def remember(history: History, value_m: float, floor_m: float) -> None:
         if history.readings >= SETTLED:  # one outlier must not open the gate for the next
             size_m = min(size_m, usual_gate(history, floor_m))
         history.spread_m += (size_m - history.spread_m) / min(history.readings - 1, MEMORY)
+    history.moving = history.moving + 1 if history.readings and value_m != history.value_m else 0
     history.last_gap = history.age if history.readings else 1
     history.value_m, history.age = value_m, 0
     history.readings += 1

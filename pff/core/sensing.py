@@ -1,8 +1,8 @@
 """One frame's readings, screened and solved."""
 
+from pff.core.diagnosis import screen_gauges
 from pff.core.feedforward import inertial_baseline
 from pff.core.frames import COMPLETE, HAS_GUIDE, HAS_METROLOGY, Slot
-from pff.core.diagnosis import screen_gauges
 from pff.core.gauges import Doubt, Health, lift_doubts, review_gauges
 from pff.core.guides import forget_guide, review_guide, screen_guide
 from pff.core.history import is_reading
@@ -28,7 +28,7 @@ def sense(cycle: Cycle) -> Status:
     if not truss_known or status == Status.COASTING:
         return Status.COASTING
     readings_m = roll_m, slot.sensors_m[1], slot.sensors_m[2]
-    baseline_m, rotation = inertial_baseline(setup.truss, state.tile, cycle.work.shape.moved_m, readings_m)
+    baseline_m, rotation = inertial_baseline(setup.truss, state.tile, cycle.work.flex.moved_m, readings_m)
     # The solver's error grows as the guide geometry worsens, so its range shrinks with n0 · (g1 × g2).
     guide_m = vec(setup.truss.guide.rest_m)
     volume_m = dot(guide_m, cross(vec(state.tile.sights[1]), vec(state.tile.sights[2])))
@@ -52,6 +52,7 @@ def _solve_truss(cycle: Cycle, links_m: Floats) -> bool:
         counts.out_of_range += work.rigid and not work.in_range
         counts.truss_residual += work.rigid and work.in_range
     gauges.troubled = not gauges.agreed
+    gauges.recounted &= gauges.troubled
     return gauges.agreed
 
 

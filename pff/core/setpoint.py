@@ -21,7 +21,7 @@ def hold(setpoint: Setpoint, command: Answer) -> None:
 
 @kernel
 def rejoin(setpoint: Setpoint, standing_m: float, wanted_m: float, free_m: float, counts: Counts) -> None:
-    """A frame is solved. After an interruption, start from where the delay line stands unless that is near."""
+    """A frame is solved. After an interruption, start from where the delay line stands, if that is far."""
     if setpoint.commanded or not setpoint.established:
         setpoint.offset_m = 0.0
     elif setpoint.interrupted:

@@ -42,7 +42,7 @@ class Truss(Record):
     inverse: Inverse
 
 
-class Shape(Record):
+class Flex(Record):
     """The result of an inversion."""
 
     moved_m: Annotated[Floats, MAX_COORDINATES]  # X − X⁰
@@ -81,24 +81,24 @@ def stretch(link: Link, moved_m: Floats) -> float:
 
 
 @kernel
-def invert(truss: Truss, inverse: Inverse, links_m: Floats, shape: Shape) -> None:
+def invert(truss: Truss, inverse: Inverse, links_m: Floats, flex: Flex) -> None:
     """X ← X + P (ℓ − F(X)), from X⁰. F(X⁰) is zero."""
     count, width = truss.link_count, truss.width
     for step in range(truss.steps):
         for j in range(count):
-            shape.misfit_m[j] = links_m[j] - stretch(truss.links[j], shape.moved_m) if step else links_m[j]
+            flex.misfit_m[j] = links_m[j] - stretch(truss.links[j], flex.moved_m) if step else links_m[j]
         for at in range(0, width, LANES):
             step_m = splat(0.0)
             for j in range(count):
-                step_m = step_m + splat(shape.misfit_m[j]) * load(inverse.columns, j * width + at)
-            put(shape.step_m, at, step_m)
-            put(shape.moved_m, at, load(shape.moved_m, at) + step_m if step else step_m)
+                step_m = step_m + splat(flex.misfit_m[j]) * load(inverse.columns, j * width + at)
+            put(flex.step_m, at, step_m)
+            put(flex.moved_m, at, load(flex.moved_m, at) + step_m if step else step_m)
 
 
 @kernel
-def residual(truss: Truss, shape: Shape, j: int) -> float:
+def residual(truss: Truss, flex: Flex, j: int) -> float:
     """The part of a link's reading that no displacement explains: row j of (I − F′P)(ℓ − F(X))."""
-    return shape.misfit_m[j] - linear_stretch(truss.links[j], shape.step_m)
+    return flex.misfit_m[j] - linear_stretch(truss.links[j], flex.step_m)
 
 
 @kernel

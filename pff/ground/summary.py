@@ -2,7 +2,7 @@
 
 from typing import Any
 
-INTERVALS = ("arrival", "wake", "compute", "response", "margin")
+INTERVALS = ("arrival", "wake", "compute", "send", "response", "margin")
 COLUMNS = ("min", "p50", "p90", "p99", "p99.9", "max")
 STATUSES = ("good", "degraded", "coasting", "holding")
 

@@ -15,6 +15,7 @@ from pff.jit import cache_folder
 from pff.limits import MAX_PACKET_BYTES
 from pff.runtime import native, zmqlib
 from pff.runtime.engine import Engine
+from pff.runtime.host import die_with_parent
 from pff.runtime.journal import count_entries
 from pff.runtime.loop import finish, respond, serve, take
 from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke
@@ -54,6 +55,7 @@ def drive_in_python(engine: Engine, sensors: zmq.Socket, commands: zmq.Socket) -
                 commands.send(PONG)
             if must_answer(loop, pace, heard.value, size < 0, now_ns):
                 respond(loop)
+                loop.handed_ns = time.monotonic_ns()
                 commands.send(out)
                 finish(loop, time.monotonic_ns())
             elif size < 0:
@@ -78,12 +80,17 @@ def prepare() -> None:
     if folder is None or not (folder / "ready").exists():
         print("pff: compiling the loop; this takes about half a minute, once", file=sys.stderr, flush=True)
         if folder is not None:
-            child = "from pff.runtime.drivers import _warm_up; _warm_up()"
+            command = [sys.executable, "-c", "from pff.runtime.drivers import _compile; _compile()"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            subprocess.run([sys.executable, "-c", child], env=environment, check=False, capture_output=True)
+            subprocess.run(command, env=environment, check=False, capture_output=True)
     _warm_up()
     if folder is not None and folder.is_dir():
         (folder / "ready").touch()
+
+
+def _compile() -> None:
+    die_with_parent()
+    _warm_up()
 
 
 def _warm_up() -> None:

@@ -1,4 +1,4 @@
-"""The Python face of one loop. It has no sockets and no threads: a driver runs it, and any thread may ask it."""
+"""The Python face of one loop, with no sockets or threads: a driver runs it, and any thread may ask it."""
 
 import threading
 import time

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import zmq
 
 from pff.config import Host
 
-SET_TIMER_SLACK, GET_TIMER_SLACK, LOCK_CURRENT = 29, 30, 1
+SET_DEATH_SIGNAL, SET_TIMER_SLACK, GET_TIMER_SLACK, LOCK_CURRENT = 1, 29, 30, 1
 REMEDIES = {
     "cpu": "choose a core that this process may use",
     "priority": "raise `ulimit -r` (LimitRTPRIO) or grant CAP_SYS_NICE",
@@ -61,6 +62,12 @@ def advice(settings: list[Setting]) -> str | None:
         return None
     remedies = dict.fromkeys(REMEDIES[name.removeprefix("io_")] for name in refused)
     return f"running without {', '.join(f'host.{name}' for name in refused)}: {'; '.join(remedies)}"
+
+
+def die_with_parent() -> None:
+    """For a child process that must not be left behind, however its parent ends."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
 
 
 def _place(prefix: str, thread: int | None, cpu: int | None, priority: int) -> list[Setting]:

@@ -1,6 +1,6 @@
 """What the loop heard and decided, in a ring that one thread writes and another drains.
 
-An entry is a little-endian 64-bit header, `size << 8 | kind`, then `size` bytes, padded to a multiple of eight.
+An entry is a little-endian 64-bit header, `size << 8 | kind`, then `size` bytes, padded to whole words.
 """
 
 from collections.abc import Iterator
@@ -72,7 +72,7 @@ def _copy(journal: Journal, position: int, source: int, size: int) -> None:
 
 @kernel
 def read_header(block: Bytes, at: int) -> tuple[int, int, int]:
-    """The kind and size of the entry at `at`, and where the next starts. Kind 0 if it is not a whole entry."""
+    """The kind and size of the entry at `at`, and where the next starts. Kind 0 if it is not whole."""
     if at + 8 > len(block):
         return 0, 0, len(block)
     header = np.int64(0)

@@ -49,6 +49,7 @@ class Snapshot(Record):
 
 class Loop(Record):
     read_ns: int  # when the packet that completed the frame was read, or the loop gave up on it
+    handed_ns: int  # when the command went to ZeroMQ
     woke_late_ns: int
     decimation: int
     sampled: Annotated[Ints, 1]
@@ -105,6 +106,8 @@ def finish(loop: Loop, sent_ns: int) -> None:
     state, timing = loop.cycle.state, loop.timing
     timing.cycle, timing.seq, timing.sent_ns = state.command.cycle, state.command.seq, sent_ns
     timing.skipped = max(state.frames.advance - 1, 0)
+    handed_ns = loop.handed_ns or sent_ns  # with no socket, nothing is handed over
+    timing.compute_ns, timing.send_ns = handed_ns - loop.read_ns, sent_ns - handed_ns
     _keep_time(loop)
     note(loop.monitor, timing)
     _journal(loop, Entry.TIMING, address(timing), size_of(timing))
@@ -112,7 +115,7 @@ def finish(loop: Loop, sent_ns: int) -> None:
     if loop.decimation and timing.cycle % loop.decimation == 0:
         _sample(loop)
     adapt(loop.cycle)
-    timing.cut_off = timing.overdue = loop.woke_late_ns = 0
+    timing.cut_off = timing.overdue = loop.woke_late_ns = loop.handed_ns = 0
     serve(loop)
 
 
@@ -165,7 +168,7 @@ def _keep_time(loop: Loop) -> None:
     """Judge this cycle against the schedule, then move the schedule on to the next frame."""
     frames, schedule, timing = loop.cycle.state.frames, loop.schedule, loop.timing
     if frames.lockstep:  # nothing is due, so nothing can be missed
-        timing.compute_ns = timing.response_ns = timing.sent_ns - loop.read_ns
+        timing.response_ns = timing.sent_ns - loop.read_ns
         timing.margin_ns = int(frames.period_ns) - timing.response_ns
         return
     if frames.relocked:

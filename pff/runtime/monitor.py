@@ -11,8 +11,7 @@ from pff.jit import Ints, Record, kernel
 FINE_BITS = 7  # each octave has 128 bins, so a percentile is good to 0.4 %
 BINS = (42 - FINE_BITS) << FINE_BITS  # up to half an hour
 WORST = 10
-INTERVALS = ("arrival_ns", "wake_ns", "compute_ns", "response_ns", "margin_ns")
-ARRIVAL, WAKE, COMPUTE, RESPONSE, MARGIN = range(len(INTERVALS))
+INTERVALS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns")
 
 
 class Miss(IntEnum):
@@ -31,6 +30,7 @@ class Timing(Record):
     arrival_ns: int
     wake_ns: int
     compute_ns: int
+    send_ns: int
     response_ns: int
     margin_ns: int
     miss: int
@@ -61,18 +61,24 @@ def judge(
     """Fill in a cycle's intervals, and name the cause if it missed. Times are those of its oldest frame."""
     timing.arrival_ns = read_ns - due_ns
     timing.wake_ns = max(woke_late_ns, read_ns - cutoff_ns, 0)
-    timing.compute_ns = timing.sent_ns - read_ns
     timing.response_ns = timing.sent_ns - due_ns
     timing.margin_ns = deadline_ns - timing.sent_ns
     if timing.margin_ns < 0:  # a loop that was running would have coasted at the cut-off
-        timing.miss = Miss.COMPUTE if timing.compute_ns > timing.wake_ns else Miss.LATE_WAKE
+        timing.miss = Miss.COMPUTE if timing.sent_ns - read_ns > timing.wake_ns else Miss.LATE_WAKE
     else:
         timing.miss = Miss.LATE_INPUT if timing.cut_off or timing.skipped else Miss.NONE
 
 
 @kernel
 def note(monitor: Monitor, timing: Timing) -> None:
-    intervals = timing.arrival_ns, timing.wake_ns, timing.compute_ns, timing.response_ns, timing.margin_ns
+    intervals = (
+        timing.arrival_ns,
+        timing.wake_ns,
+        timing.compute_ns,
+        timing.send_ns,
+        timing.response_ns,
+        timing.margin_ns,
+    )
     for index in range(len(intervals)):
         histogram, value_ns = monitor.histograms[index], intervals[index]
         histogram.least = min(histogram.least, value_ns) if monitor.cycles else value_ns

@@ -1,4 +1,4 @@
-"""The compiled driver. Between a packet and its command there is no interpreter, and no lock or allocation of ours."""
+"""The compiled driver. From packet to command there is no interpreter, and no lock or allocation of ours."""
 
 from typing import Annotated
 
@@ -30,6 +30,7 @@ def run(loop: Loop, pace: Pace, wiring: Wiring) -> None:
             send(wiring.commands, PONG, len(PONG))
         if must_answer(loop, pace, heard.value, size < 0, now_ns):
             respond(loop)
+            loop.handed_ns = clock_ns(sensors)
             send(wiring.commands, state.out, state.out_size)
             finish(loop, clock_ns(sensors))
         elif size < 0:

@@ -45,7 +45,7 @@ def pass_frames(schedule: Schedule, frames: int) -> None:
 
 @kernel
 def arrived(schedule: Schedule, arrival_ns: int) -> None:
-    """The frame that was due came. Frames are often late but cannot be early, so early ones move the phase."""
+    """The frame that was due came. Frames can be held up but not hurried, so early ones set the phase."""
     period_ns, error_ns = schedule.period_ns, float(arrival_ns - schedule.due_ns)
     schedule.early = schedule.early + 1 if error_ns < -0.5 * period_ns else 0
     if schedule.early > 1 or error_ns < -2.0 * period_ns:

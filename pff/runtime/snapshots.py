@@ -10,8 +10,9 @@ from pff.errors import InputError
 
 
 def capture(initial: Cycle, state: State) -> dict[str, Any]:
-    """The fields that have changed since the start, and the constants that another host might round otherwise."""
-    start, now = dict(_leaves(_array(initial)["state"])), np.frombuffer(state, State.dtype)  # type: ignore[call-overload]
+    """The fields that have changed, and the constants that another host might round otherwise."""
+    start = dict(_leaves(_array(initial)["state"]))
+    now = np.frombuffer(state, State.dtype)  # type: ignore[call-overload]
     changed = {name: array for name, array in _leaves(now) if array.tobytes() != start[name].tobytes()}
     return {
         "sizes": _sizes(initial),
@@ -21,7 +22,7 @@ def capture(initial: Cycle, state: State) -> dict[str, Any]:
 
 
 def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
-    """Put captured fields into a new cycle. Constants that differ beyond rounding are changed settings, and stay."""
+    """Put captured fields into a new cycle. A constant that differs beyond rounding was meant to."""
     try:
         for name, array in _constants(cycle):
             recorded = _unpacked(fields["constants"].get(name, b""), array)

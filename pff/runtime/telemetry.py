@@ -19,7 +19,7 @@ EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not
     "handshake_failed": "an instrument refused the connection: do the keys match?",
 }
 COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
-TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "response_ns", "margin_ns", "miss")
+TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
 log = logging.getLogger("pff")
 

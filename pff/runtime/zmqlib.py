@@ -1,4 +1,4 @@
-"""libzmq and Linux calls for compiled code. The libzmq is pyzmq's own, so its sockets can be used as they are."""
+"""libzmq and Linux calls for compiled code. The libzmq is pyzmq's own, so its sockets work here."""
 
 import ctypes
 import select
@@ -70,6 +70,12 @@ def receive(port: Port, data: Bytes) -> int:
 
 
 @kernel
+def receive_waiting(port: Port, data: Bytes) -> int:
+    """As `receive`, but libzmq waits for a packet."""
+    return min(_recv(port.socket, address(data), len(data), 0), len(data))
+
+
+@kernel
 def send(port: Port, data: Bytes, size: int) -> None:
     """On a PUB socket this never waits."""
     _send(port.socket, address(data), size, DONTWAIT)
@@ -77,6 +83,6 @@ def send(port: Port, data: Bytes, size: int) -> None:
 
 @kernel
 def sleep(port: Port, duration_ns: int) -> None:
-    """Wait, but no longer than until the socket may have a packet. Only valid once `receive` has found none."""
+    """Wait, or until the socket may have a packet. Only valid once `receive` has found none."""
     port.timespec[0], port.timespec[1] = divmod(max(duration_ns, 0), 1_000_000_000)
     _ppoll(address(port.pollfd), 1, address(port.timespec), 0)

@@ -46,12 +46,12 @@ def test_a_guide_that_loses_lock_and_wanders_is_not_believed():
     assert flown["status"][-1] == 0
 
 
-def test_a_stuck_guide_is_seen_within_a_jump():
+def test_a_stuck_guide_is_seen_at_once():
     frames = smooth(CONFIG, 800)
     frames.delays_m[100:400, 0] = frames.delays_m[99, 0]
     flown = Flown().fly(frames)
     assert (flown["status"][110:400] >= 2).all()
-    assert flown.worst_good_m(frames) < 1.2 * CONFIG.screen.guide_jump_m
+    assert flown.worst_good_m(frames) < 1e-12
     assert flown["status"][-1] == 0
 
 
@@ -70,6 +70,7 @@ def test_motion_beyond_the_range_is_held_and_then_rejoined():
     assert (flown["status"][2000], flown["status"][-1]) == (3, 0)
     assert flown.worst_good_m(frames) < 1e-9
     assert flown.events() == {"out_of_range": 1, "hold": 1, "recovery": 1}
+    assert abs(np.diff(flown["delay_m"])).max() < abs(np.diff(frames.delay_m)).max() + 1.1 * SLEW_M
 
 
 def test_a_lost_roll_reading_degrades_for_as_long_as_coasting_would():
@@ -80,11 +81,15 @@ def test_a_lost_roll_reading_degrades_for_as_long_as_coasting_would():
     assert flown.worst_good_m(frames) < 1e-10
 
 
-@pytest.mark.parametrize(("rotation_rad", "flex_m", "noise"), [(0, 0, 0), (0, 1e-6, 0), (1e-4, 0, 0), (0, 0, 1), (1e-5, 1e-6, 1)])
+@pytest.mark.parametrize(
+    ("rotation_rad", "flex_m", "noise"), [(0, 0, 0), (0, 1e-6, 0), (1e-4, 0, 0), (0, 0, 1), (1e-5, 1e-6, 1)]
+)
 def test_clean_data_raises_no_alarm(rotation_rad, flex_m, noise):
     frames, random = smooth(CONFIG, 3000, rotation_rad, flex_m), np.random.default_rng(1)
     frames.links_m[:] += noise * random.normal(0, 1e-10, frames.links_m.shape)
-    frames.delays_m[:] = np.round(frames.delays_m + noise * random.normal(0, 5e-9, (3000, 2)), 9 if noise else 20)
+    frames.delays_m[:] = np.round(
+        frames.delays_m + noise * random.normal(0, 5e-9, (3000, 2)), 9 if noise else 20
+    )
     flown = Flown().fly(frames)
     assert not flown["status"].any()
     assert flown.events() == {}

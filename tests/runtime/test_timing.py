@@ -130,7 +130,10 @@ def test_it_relocks_after_a_restart(first):
     assert driven.worst_good_m(FRAMES) < 1e-12
 
 
-@pytest.mark.parametrize("wild", [{"seq": 10**9}, {"t_ns": 10**18}, {"seq": 5000, "t_ns": 5000 * MS}, {"seq": 130, "t_ns": 130 * MS}])
+@pytest.mark.parametrize(
+    "wild",
+    [{"seq": 10**9}, {"t_ns": 10**18}, {"seq": 5000, "t_ns": 5000 * MS}, {"seq": 130, "t_ns": 130 * MS}],
+)
 @pytest.mark.parametrize("kinds", [slice(0, 2), slice(2, 3)])
 def test_a_whole_stray_frame_or_tick_is_dropped(wild, kinds):
     strays = [(on_time()[100] - 500_000, message | wild) for message in packets(FRAMES, 100)[kinds]]
@@ -152,7 +155,10 @@ def test_on_a_ragged_bus_no_good_command_is_wrong_and_the_journal_replays(seed):
     random, queue = np.random.default_rng(seed), []
     for at_ns, message in arrivals(on_time(1500)):
         copies = random.choice(3, p=[0.03, 0.94, 0.03])
-        queue += [(at_ns + int(random.choice([0, 3 * MS], p=[0.95, 0.05]) * random.random()), message) for _ in range(copies)]
+        queue += [
+            (at_ns + int(random.choice([0, 3 * MS], p=[0.95, 0.05]) * random.random()), message)
+            for _ in range(copies)
+        ]
     driven = Driven(queue, stall=(on_time()[200], 9 * MS), record=True)
     assert driven.worst_good_m(FRAMES) < 1e-12
     assert (np.diff(driven["seq"]) > 0).all()

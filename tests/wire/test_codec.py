@@ -23,8 +23,12 @@ seeded = settings(derandomize=True, max_examples=200, deadline=None, database=No
 
 readings = st.none() | st.floats() | st.integers(-(2**63), 2**64 - 1)
 counts = st.integers(MIN_COUNT, MAX_COUNT) | st.integers(0, 2**61).map(float)
-scalars = readings | st.booleans() | st.text() | st.binary() | st.binary().map(lambda b: msgpack.ExtType(5, b))
-values = st.recursive(scalars, lambda v: st.lists(v) | st.dictionaries(st.text() | st.integers(0, 9), v), max_leaves=8)
+scalars = (
+    readings | st.booleans() | st.text() | st.binary() | st.binary().map(lambda b: msgpack.ExtType(5, b))
+)
+values = st.recursive(
+    scalars, lambda v: st.lists(v) | st.dictionaries(st.text() | st.integers(0, 9), v), max_leaves=8
+)
 
 
 def read(data):
@@ -40,7 +44,14 @@ def with_raw(fields, key, raw):
 @seeded
 @given(counts, counts, st.lists(readings, min_size=3, max_size=3), values, st.booleans(), st.randoms())
 def test_it_reads_what_the_library_reads(seq, t_ns, links, unknown, single, random):
-    fields = [("type", "metrology"), ("seq", seq), ("t_ns", t_ns), ("links_m", links), ("delays_m", unknown), ("x", unknown)]
+    fields = [
+        ("type", "metrology"),
+        ("seq", seq),
+        ("t_ns", t_ns),
+        ("links_m", links),
+        ("delays_m", unknown),
+        ("x", unknown),
+    ]
     random.shuffle(fields)
     try:
         data = msgpack.packb(dict(fields), use_single_float=single)
@@ -102,7 +113,9 @@ def test_a_malformed_packet_is_counted_by_cause_and_changes_no_command(cause, da
 def test_commands_are_what_the_typed_packets_say():
     frames, flown = truth.smooth(truth.configured(), 1), truth.Flown()
     flown.engine.feed(packets.pack(packets.Metrology(-7, 2**60, frames.links_m[0].tolist())))
-    data = flown.engine.feed(packets.pack(packets.Guide(-7, 2**60, frames.delays_m[0].tolist(), float(frames.roll_m[0]))))
+    data = flown.engine.feed(
+        packets.pack(packets.Guide(-7, 2**60, frames.delays_m[0].tolist(), float(frames.roll_m[0])))
+    )
     command = packets.unpack(data)
     assert (command.cycle, command.seq, command.for_ns) == (1, -7, 2**60 + 2_000_000)
     assert b"\xcb" + struct.pack(">d", command.estimate_m) in data
@@ -115,5 +128,7 @@ def test_commands_are_what_the_typed_packets_say():
 def test_fuzzing_with_bounds_checks_on():
     script = Path(__file__).with_name("fuzz.py")
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "PYTHONPATH": str(script.parents[2])}
-    run = subprocess.run([sys.executable, script, "30000"], env=checked, capture_output=True, text=True, timeout=900)
+    run = subprocess.run(
+        [sys.executable, script, "30000"], env=checked, capture_output=True, text=True, timeout=900
+    )
     assert run.returncode == 0, run.stderr
