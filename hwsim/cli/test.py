@@ -64,8 +64,8 @@ def test(
     paths = [path.resolve() for path, _ in outputs if path]
     if len(set(paths)) < len(paths):
         raise InputError("--junit, --json and --report each need a file of their own")
-    for path in paths:
-        check_writable(path, overwrite=True)
+    for wanted in paths:
+        check_writable(wanted, overwrite=True)
     under_test = Software(command=software, running=running, timeout_s=timeout, start_timeout_s=start_timeout)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,5 +1,6 @@
 """`hwsim verify`."""
 
+import signal
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +27,14 @@ def verify(
         list[str] | None, typer.Option(help="The sensors endpoint; repeat for several.")
     ] = None,
     commands: Annotated[str, typer.Option(help="The commands endpoint.", show_default=False)] = "",
+    software: Annotated[
+        str,
+        typer.Option(
+            metavar="COMMAND",
+            show_default=False,
+            help="Start your program first. It may hold {config} {sensors} {commands} {lockstep}.",
+        ),
+    ] = "",
     duration: Annotated[float, typer.Option(help="Seconds of frames to judge.")] = 3.0,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for a silent peer.")] = 10.0,
     delay_line: Annotated[
@@ -37,7 +46,7 @@ def verify(
     tolerance: Annotated[float, typer.Option(help="Flight: the error allowed, in metres.")] = 10e-12,
     json: Annotated[Path | None, typer.Option(help="Write the findings to this file.")] = None,
 ) -> None:
-    """Check your running instrument or flight software against the protocol. Exits 1 on a failure.
+    """Check your instrument or flight software against the protocol. Exits 1 on a failure.
 
     \b
     Example: hwsim verify instrument --sensors tcp://127.0.0.1:7701 --json findings.json
@@ -70,15 +79,19 @@ def verify(
         check_writable(json, overwrite=True)
 
     console = Console()
-    with Console(stderr=True).status(f"Checking the {side} side"):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with (
+        Console(stderr=True).status(f"Checking the {side} side"),
+        capture.started(software, settings, lockstep) as (settings, findings),
+    ):
         if side is Side.INSTRUMENT:
             probe = delayline.Probe(step, settings) if delay_line else None
             captured = capture.listen(settings, duration, timeout, probe)
-            findings = instrument.check_instrument(captured, settings, probe.sent if probe else None)
+            findings += instrument.check_instrument(captured, settings, probe.sent if probe else None)
         else:
             paper = exam.set_exam(settings, round(duration * settings.loop.rate_hz))
             sent_ns, captured = capture.examine(settings, paper, timeout, lockstep)
-            findings = flight.check_flight(paper, sent_ns, captured, settings, tolerance, lockstep)
+            findings += flight.check_flight(paper, sent_ns, captured, settings, tolerance, lockstep)
 
     table = Table(box=None, show_header=False, pad_edge=False)
     for finding in findings:

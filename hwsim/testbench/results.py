@@ -51,7 +51,7 @@ def passed(results: list[Result], strict: bool) -> bool:
 
 
 def tally(results: list[Result]) -> str:
-    verdicts = Counter(result.verdict for result in results)
+    verdicts: Counter[str] = Counter(result.verdict for result in results)
     words = ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in COLOURS if verdict in verdicts)
     unjudged = sum(len(result.unjudged) for result in results)
     return words + (f"; {unjudged} of the limits could not be judged" if unjudged else "")

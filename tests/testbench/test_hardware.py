@@ -54,12 +54,12 @@ def test_the_c_instrument_gets_exact_commands(program, bus, tmp_path, mode):
     assert float(worst_pm) < 1
 
 
-def test_the_c_instrument_passes_verify(program, bus, hwsim):
-    with started(program, bus.sensors, bus.commands, 100_000):
-        result = hwsim(
-            "verify", "--sensors", bus.sensors, "--commands", bus.commands, "--timeout", 60, "--duration", 1
-        )
+def test_the_c_instrument_passes_verify(program, hwsim):
+    line = f"{program} {{sensors}} {{commands}} 100000"
+    result = hwsim("verify", "--software", line, "--timeout", 60, "--duration", 1)
     assert result.exit_code == 0, result.output
+    result = hwsim("verify", "--software", f"{line} --nonsense", "--timeout", 1)
+    assert "exited with status 2" in result.output
 
 
 def test_metrology_and_guide_from_two_processes(bus, tmp_path):

@@ -100,7 +100,7 @@ def test_software_that_gives_out_is_an_error_and_is_cleared_away(run, tmp_path, 
 
 
 def test_software_that_never_answers_is_tried_once(run):
-    _, found = run("--software", shlex.join([sys.executable, "-c", "exit(3)"]))
+    _, found = run("--software", shlex.join([sys.executable, "-c", "exit(3)", "{config}"]))
     assert {scenario["verdict"] for scenario in found} == {"error"}
     assert all("not run" in scenario["outcome"]["error"] for scenario in found[1:])
 
@@ -160,7 +160,7 @@ def test_names_stay_text(run, tmp_path):
         (["gauge-slop"], "gauge-slip"),
         (["--junit", "/no/such/folder/out.xml"], "cannot be written"),
         (["--junit", "same", "--json", "same"], "a file of their own"),
-        (["accuracy", "--software", "no-such-program-here"], "no-such-program-here"),
+        (["accuracy", "--software", "no-such-program-here {config}"], "no-such-program-here"),
         (["accuracy", "--timeout", "nan"], "timeout"),
     ],
 )

@@ -102,7 +102,9 @@ def test_the_delay_line_is_timed_and_a_lead_suggested(verify):
 def test_the_simulator_passes_and_its_transport_latency_shows_in_the_delay(hwsim, bus, tmp_path):
     (tmp_path / "slow.toml").write_text('base = "nominal"\nclock.latency_s = 0.005')
     where = "--sensors", bus.sensors, "--commands", bus.commands
-    with peers.started(sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", *where):
+    with peers.started(
+        sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", *where, "--control", bus.control
+    ):
         options = "--delay-line", "--duration", 2, "--timeout", 300, "--json", tmp_path / "found.json"
         result = hwsim("verify", *where, *options)
     assert result.exit_code == 0, result.output

@@ -27,7 +27,8 @@ def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with store.opened(folder, plan) as keep:
         cases = store.read_cases(folder)
-        left = [number for number in range(plan.cases) if number not in cases]
+        # An error may have been the host's fault, so it gets another try.
+        left = [number for number in range(plan.cases) if number not in cases or cases[number].error]
         if len(left) < plan.cases:
             errors.print(
                 f"Resuming: {plan.cases - len(left)} of {plan.cases} cases are done.", highlight=False

@@ -114,7 +114,7 @@ def _values(key: str, text: str) -> list[Any]:
     return values
 
 
-def _word(word: str) -> float | str:
+def _word(word: str) -> Any:
     try:
         return float(word)
     except ValueError:

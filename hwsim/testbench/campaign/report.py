@@ -119,7 +119,7 @@ def _histogram(cases: list[Case], name: str, limit: float | None) -> str:
     if high - low <= 1e-9 * abs(high):
         low, high = (low - 0.01 * abs(low), high + 0.01 * abs(high)) if high else (0, 1)
     edges = (np.geomspace if _scale(every) == "log" else np.linspace)(low, high, count + 1)
-    axes.hist(values, edges, stacked=True, color=[plots.BLUE, plots.RED], rwidth=0.9)
+    axes.hist(values, edges.tolist(), stacked=True, color=[plots.BLUE, plots.RED], rwidth=0.9)
     axes.set(xlabel=name, ylabel="Cases (red: failed)" if values[1] else "Cases", xscale=_scale(every))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if limit is not None and low / 2 <= limit <= high * 2:

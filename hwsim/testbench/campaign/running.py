@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -61,7 +61,9 @@ def run_case(plan: Plan, case: int) -> Case:
         return Case(case, plan.settings(case), "error", error=str(error))
 
 
-def run_cases(plan: Plan, cases: Sequence[int], jobs: int, scheduler: str = "") -> Iterator[Case]:
+def run_cases(
+    plan: Plan, cases: Sequence[int], jobs: int, scheduler: str = ""
+) -> Generator[Case, None, None]:
     """Yield each case as it ends, in any order."""
     if (not scheduler and (jobs == 1 or len(cases) <= 1)) or not cases:
         yield from (run_case(plan, case) for case in cases)

@@ -1,15 +1,23 @@
 """Play the other side of the bus, and keep everything that the peer sends."""
 
 import select
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import msgpack
+import msgspec
 import zmq
+from msgspec.structs import replace
 
+from hwsim.links.process import Process
+from hwsim.outcome import SoftwareError
+from hwsim.software import Software
 from hwsim.testbench.verify.delayline import Probe
 from hwsim.testbench.verify.exam import FIRST_NS, FIRST_SEQ, Exam
+from hwsim.testbench.verify.findings import Finding
 from hwsim.testbench.verify.spelling import COMMANDS, SENSORS, Captured, Fields, Misspelt, read
 from pff.config import Config
 from pff.errors import InputError
@@ -28,6 +36,28 @@ def _bound(context: zmq.Context, endpoint: str, config: Config) -> Iterator[zmq.
         yield socket
     finally:
         sockets.release(socket, linger_ms=100)
+
+
+@contextmanager
+def started(command: str, config: Config, lockstep: bool) -> Iterator[tuple[Config, list[Finding]]]:
+    """Run the peer, if given its command line. Yields its bus, and findings that will include its exit."""
+    findings: list[Finding] = []
+    if not command:
+        yield config, findings
+        return
+    software = Software(command=command)
+    with tempfile.TemporaryDirectory(prefix="hwsim-") as folder:
+        config = replace(config, bus=endpoints.resolve(software.bus_for(config.bus, Path(folder))))
+        path = Path(folder, "flight.json")
+        path.write_bytes(msgspec.json.encode(config))
+        process = Process(software.words(path, config.bus, lockstep, None))
+        try:
+            yield config, findings
+            process.check()
+        except SoftwareError as error:
+            findings.append(Finding("process", "warn" if "status 0" in str(error) else "fail", str(error)))
+        finally:
+            process.end(patience_s=2)
 
 
 class Inbox:

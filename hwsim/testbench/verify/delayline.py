@@ -21,7 +21,9 @@ class Probe:
         self.origin_m: float | None = None
         self.sent: list[Fields] = []
         self._unplaced, tile = 0, config.tile
-        self._nominal_m = float(unit(tile.target) @ span(config.truss, config.truss.science)) + tile.science_constant_m
+        self._nominal_m = (
+            float(unit(tile.target) @ span(config.truss, config.truss.science)) + tile.science_constant_m
+        )
 
     def answer(self, packet: Fields) -> Fields | None:
         """The command that this packet calls for. Nothing moves until the delay line has spoken."""

@@ -71,7 +71,7 @@ def guide_units(delays_m: np.ndarray, config: Config) -> Finding:
             return Finding("guide units", "pass", f"{seen} and moves by {length(reach)}")
         name = next((name for name, factor in UNITS.items() if reach / factor <= allowed), "another unit")
         why = f"it moves by {length(reach)} where the solver follows {length(allowed)}: a glitch, or {name}"
-    elif found := unit_of(float(np.linalg.norm(middle) / max(np.linalg.norm(expected), 1e-12))):
+    elif found := unit_of(float(np.linalg.norm(middle) / (np.linalg.norm(expected) + 1e-12))):
         why = f"the readings look like {found}"
     elif np.allclose(middle[::-1], expected, rtol=0, atol=allowed):
         why = "the two guides are swapped"
