@@ -75,29 +75,9 @@ def status(
     print(json.dumps(found, indent=2) if as_json else describe(found))
 
 
-@ctl.command()
-def standby(context: typer.Context) -> None:
-    """Hold the delay line still.
-
-    \b
-    Example: pff ctl standby
-    """
-    _ask(context, "standby")
-
-
-@ctl.command()
-def track(context: typer.Context) -> None:
-    """Follow the target.
-
-    \b
-    Example: pff ctl track
-    """
-    _ask(context, "track")
-
-
 @ctl.command(context_settings={"ignore_unknown_options": True})  # so that -0.05 is a number
 def target(context: typer.Context, direction: Annotated[Vector, typer.Argument(metavar="X Y Z")]) -> None:
-    """Set the target, as a direction in the truss frame at the start of the tile.
+    """Set the target. It is a direction in the truss frame at the start of the tile.
 
     \b
     Example: pff ctl target 0.1 -0.05 1
@@ -113,7 +93,7 @@ def tile(
     target: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, unchanged.")] = None,
     roll_axis: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, guide 1.")] = None,
 ) -> None:
-    """Begin a tile: new guide stars, with the current readings as the reference.
+    """Begin a tile with new guide stars. The current readings become the reference.
 
     \b
     Example: pff ctl tile --guide1 0 0.02 1 --guide2 1 -0.03 0
@@ -167,34 +147,17 @@ def record(
     print(f"recording to {_ask(context, 'start_recording', path=file, overwrite=overwrite)['path']}")
 
 
-@ctl.command()
-def stop_recording(context: typer.Context) -> None:
-    """Stop recording, and close the file.
-
-    \b
-    Example: pff ctl stop-recording
-    """
-    _ask(context, "stop_recording")
+def _add_plain(command: str, request: str, summary: str) -> None:
+    @ctl.command(command, help=f"{summary}\n\n\b\nExample: pff ctl {command}")
+    def send(context: typer.Context) -> None:
+        _ask(context, request)
 
 
-@ctl.command()
-def reset(context: typer.Context) -> None:
-    """Reset the statistics.
-
-    \b
-    Example: pff ctl reset
-    """
-    _ask(context, "reset_statistics")
-
-
-@ctl.command()
-def stop(context: typer.Context) -> None:
-    """Stop the loop.
-
-    \b
-    Example: pff ctl stop
-    """
-    _ask(context, "stop")
+_add_plain("stop-recording", "stop_recording", "Stop recording, and close the file.")
+_add_plain("standby", "standby", "Hold the delay line still.")
+_add_plain("track", "track", "Follow the target.")
+_add_plain("reset", "reset_statistics", "Reset the statistics.")
+_add_plain("stop", "stop", "Stop the loop.")
 
 
 def watch(

@@ -88,8 +88,9 @@ def attach(socket: zmq.Socket, listed: Sequence[str], security: Security, server
 
 def release(socket: zmq.Socket, linger_ms: int = 0) -> None:
     """Close a bound socket, and remove the ipc path that libzmq would leave behind."""
-    if path := endpoints.ipc_path(socket.get_string(zmq.LAST_ENDPOINT)):
-        with suppress(OSError):
+    path = endpoints.ipc_path(socket.get_string(zmq.LAST_ENDPOINT))
+    with suppress(OSError):
+        if path and path.is_socket():
             path.unlink()
     socket.close(linger_ms)
 
