@@ -14,11 +14,14 @@ def test_an_hour_of_nominal_in_lockstep():
     with Rig(scenario(base="nominal", duration_s=3600)) as rig:
         rig.wait(100)
         early_mb, began_s = process.memory_info().rss / 1e6, time.perf_counter()
+        cpu_s = time.process_time()
         rig.wait(3500)
+        by_cpu = 3500 / (time.process_time() - cpu_s)
         speed, late_mb = 3500 / (time.perf_counter() - began_s), process.memory_info().rss / 1e6
         outcome = rig.outcome()
     print(
-        f"\nan hour in lockstep: {speed:.0f} times real time, {early_mb:.1f} to {late_mb:.1f} MB resident, "
+        f"\nan hour in lockstep: {speed:.0f} times real time ({by_cpu:.0f} by processor time), "
+        f"{early_mb:.1f} to {late_mb:.1f} MB resident, "
         f"residual {1e9 * outcome.figures.residual_rms_m:.2f} nm rms, events {events(outcome)}"
     )
     assert events(outcome) == {} and outcome.figures.good == 3_600_000

@@ -1,5 +1,6 @@
 """Scenarios: an instrument, the loop's configuration, a timeline and limits, from one TOML file."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +22,7 @@ from pff.schema import locate, nearest
 SHIPPED = Path(__file__).parent / "scenarios"
 MAX_DURATION_S = 1e7
 MAX_BASES = 8
+MAX_SURVEY_ERROR_M = 0.1
 MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 
 
@@ -147,8 +149,16 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
         found.append(("motion.wheels", "needs coefficient_unit: N/Hz^2, N/rpm^2 or N/(rad/s)^2"))
     if wheels.file and not wheels.speeds_rpm:
         found.append(("motion.wheels", "needs speeds_rpm, one for each wheel"))
-    if len(errors.true_fiducials_m) not in (0, len(scenario.flight.truss.fiducials_m)):
+    believed_m = scenario.flight.truss.fiducials_m
+    if len(errors.true_fiducials_m) not in (0, len(believed_m)):
         found.append(("errors.true_fiducials_m", "needs one row for each fiducial of the truss"))
+    elif any(
+        math.dist(*pair) > MAX_SURVEY_ERROR_M
+        for pair in zip(errors.true_fiducials_m, believed_m, strict=False)
+    ):
+        found.append(
+            ("errors.true_fiducials_m", f"must be within {MAX_SURVEY_ERROR_M} m of truss.fiducials_m")
+        )
     for index, star in enumerate(errors.stars):
         try:
             geometry.unit(star.believed), geometry.unit(star.true)
@@ -156,6 +166,7 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
             found.append((f"errors.stars[{index}]", str(error)))
     line, clock = scenario.delay_line, scenario.clock
     slowest_s = max(stage.delay_s for stage in (line.motor, line.voice_coil, line.piezo))
-    if (clock.latency_s + clock.turnaround_s + slowest_s) * scenario.flight.loop.rate_hz > MAX_IN_FLIGHT:
+    rate_hz = scenario.flight.loop.rate_hz
+    if (clock.latency_s + slowest_s) * rate_hz + clock.turnaround(rate_hz) > MAX_IN_FLIGHT:
         found.append(("clock.latency_s", f"and the other delays come to over {MAX_IN_FLIGHT} frames"))
     return found

@@ -52,7 +52,9 @@ class Wheels(Section, frozen=True):
     speeds_rpm: Annotated[tuple[Annotated[float, Meta(ge=-1e5, le=1e5)], ...], FEW] = ()  # one per wheel
     swing_rpm: Annotated[float, Meta(ge=0, le=1e5)] = 0.0  # each speed drifts as a sinusoid of this amplitude
     swing_period_s: Positive = 600.0
-    harmonics: tuple[tuple[Positive, Positive], ...] = ()  # rows of h and C, for a force of C Ω² at h Ω
+    harmonics: tuple[
+        tuple[Annotated[float, Meta(ge=1e-3, le=1e6)], Positive], ...
+    ] = ()  # rows of h and C, for a force of C Ω² at h Ω
     file: str = ""  # the same two columns, as a table
     coefficient_unit: Literal["N/Hz^2", "N/rpm^2", "N/(rad/s)^2"] | None = None
     isolator_hz: Frequency = 5.0
@@ -124,7 +126,11 @@ class Clock(Section, frozen=True):
     offset_s: Annotated[float, Meta(ge=-4e9, le=4e9)] = 0.0  # the instrument's time at the first frame
     drift_ppm: Annotated[float, Meta(ge=-1e5, le=1e5)] = 0.0  # how much faster it runs than the host's
     latency_s: Small = 0.0  # from a sample to its packets leaving
-    turnaround_s: Small = 0.0001  # from there to the command, in lockstep; real time measures it
+    turnaround_s: Small | None = None  # from there to the command, in lockstep; real time measures it
+
+    def turnaround(self, rate_hz: float) -> float:
+        """In frames: by default 0.1 ms, and at most half a period."""
+        return min(1e-4 * rate_hz, 0.5) if self.turnaround_s is None else self.turnaround_s * rate_hz
 
 
 class Stage(Section, frozen=True):

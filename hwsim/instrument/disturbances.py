@@ -94,30 +94,29 @@ class Wheels:
         count, table = len(wheels.speeds_rpm), _harmonics(wheels)
         self._wheels, self._nyquist_hz = wheels, 0.5 / step_s
         self._speeds_hz = np.array(wheels.speeds_rpm)[:, None] / 60
-        self._numbers = table[:, 0]
-        self._coefficients = table[:, 1] * PER_HZ_SQUARED[wheels.coefficient_unit or "N/Hz^2"]
-        self._swing_phases = random.uniform(0, TURN, (count, 1))
-        self._phases = random.uniform(0, TURN, (len(table), count, 1))
+        self._harmonics = (table * [1, PER_HZ_SQUARED[wheels.coefficient_unit or "N/Hz^2"]]).tolist()
+        self._swing_turns = random.random((count, 1))
+        self._phase_turns = random.random((len(table), count, 1))
         self.shapes = np.array([geometry.unit(axis) for axis in random.standard_normal((count, 3))])
         self.force_n = np.zeros(0)  # of all the wheels, at the last times asked for
 
     def amounts(self, times_s: np.ndarray) -> np.ndarray:
         wheels = self._wheels
-        swing_hz, swing_rate = wheels.swing_rpm / 60, TURN / wheels.swing_period_s
-        swing = swing_rate * times_s + self._swing_phases
-        speeds_squared = (self._speeds_hz + swing_hz * _rough_sin(swing / TURN)) ** 2
-        turns = self._speeds_hz * times_s - swing_hz / swing_rate * np.cos(swing)
-        angles, forces = np.zeros_like(turns), np.zeros_like(turns)
-        for number, coefficient, phase in zip(self._numbers, self._coefficients, self._phases, strict=True):
-            ratio_squared = speeds_squared * (number / wheels.isolator_hz) ** 2
+        swing_hz, swing = wheels.swing_rpm / 60, times_s / wheels.swing_period_s + self._swing_turns
+        turns = self._speeds_hz * times_s - swing_hz * wheels.swing_period_s / TURN * np.cos(TURN * swing)
+        # Only phases need double precision. Amplitudes shape the motion, so the truth stays exact.
+        speeds_squared = (self._speeds_hz.astype(np.float32) + swing_hz * rough_sin(swing)) ** 2
+        angles, forces = np.zeros_like(speeds_squared), np.zeros_like(speeds_squared)
+        for (number, coefficient), phase in zip(self._harmonics, self._phase_turns, strict=True):
+            ratio_squared = np.minimum(speeds_squared * (number / wheels.isolator_hz) ** 2, 1e12)
             damped = ratio_squared * (2 * wheels.isolator_damping) ** 2
-            passed = np.sqrt((1 + damped) / ((1 - ratio_squared) ** 2 + damped))
+            passed = coefficient * np.sqrt((1 + damped) / ((1 - ratio_squared) ** 2 + damped))
             passed *= speeds_squared < (self._nyquist_hz / number) ** 2  # the grid would alias the rest
-            passed *= _rough_sin(number * turns + phase / TURN)
-            forces += coefficient * passed
-            angles -= coefficient * wheels.arm_m / (wheels.inertia_kg_m2 * (TURN * number) ** 2) * passed
-        self.force_n = (forces * speeds_squared).sum(axis=0)
-        return angles
+            passed *= rough_sin(number * turns + phase)
+            forces += passed
+            angles += passed / number**2
+        self.force_n = (forces * speeds_squared).sum(axis=0, dtype=float)
+        return angles.astype(float) * (-wheels.arm_m / (wheels.inertia_kg_m2 * TURN**2))
 
 
 class Modes:
@@ -137,9 +136,9 @@ class Modes:
         )
 
 
-def _rough_sin(turns: np.ndarray) -> np.ndarray:
-    """Good to 1e-7, and several times as fast. It shapes the motion, so the truth stays exact."""
-    return np.sin((TURN * (turns - np.rint(turns))).astype(np.float32)).astype(float)
+def rough_sin(turns: np.ndarray) -> np.ndarray:
+    """sin(2π turns) in single precision, which is several times as fast."""
+    return np.sin((TURN * (turns - np.rint(turns))).astype(np.float32))
 
 
 def _harmonics(wheels: settings.Wheels) -> np.ndarray:

@@ -97,7 +97,7 @@ def misdeliver(fault: Fault, rows: np.ndarray, ages: np.ndarray, mail: Mail, fra
         case "packets_late":
             mail.late[chosen] += keys["frames"]
         case "packets_duplicated":
-            mail.copies[chosen] *= 2
+            mail.copies[chosen] += mail.copies[chosen] > 0
         case "packets_reordered":  # every other frame goes just after the next one
             mail.late[np.ix_(rows[ages % 2 == 0], [*columns, TICK])] += 1.01
         case "stray_seq":

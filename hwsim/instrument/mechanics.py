@@ -59,15 +59,15 @@ def _hold_roll(structure: Structure, pose: Floats, rotation: Vec3) -> Vec3:
 
 @entry
 def measure(structure: Structure, poses: Floats, moved_m: Floats, readings_m: Floats) -> None:
-    """From poses (a rotation vector, then each fiducial's flex), fill in how both science baselines moved.
+    """For each column of poses, fill in how both science baselines moved.
 
     For each frame, which is several poses, also the change in κ, in both guide delays and in each link.
     """
-    steps = len(poses) // len(readings_m)
+    steps = poses.shape[1] // len(readings_m)
     for frame in range(len(readings_m)):
         for step in range(steps - 1, -1, -1):  # backwards, to end on the pose at which the frame is sampled
             index = frame * steps + step
-            pose = poses[index]
+            pose = poses[:, index]
             rotation = _hold_roll(structure, pose, vec(pose)) if structure.rigid_roll else vec(pose)
             for row in (SCIENCE, AUXILIARY):
                 store(moved_m[index, row], _moved(structure, pose, rotation, row))
@@ -82,12 +82,12 @@ def measure(structure: Structure, poses: Floats, moved_m: Floats, readings_m: Fl
 
 @entry
 def superpose(poses: Floats, amounts: Floats, shapes: Floats) -> None:
-    """poses += amountsᵀ shapes, without waking BLAS's threads. A shape may stop after the rotation."""
-    for index in range(len(poses)):
-        for term in range(len(shapes)):
-            amount = amounts[term, index]
-            for column in range(shapes.shape[1]):
-                poses[index, column] += amount * shapes[term, column]
+    """poses += shapesᵀ amounts, without waking BLAS's threads. A shape may stop after the rotation."""
+    for term in range(len(shapes)):
+        for row in range(shapes.shape[1]):
+            size, pose, amount = shapes[term, row], poses[row], amounts[term]
+            for index in range(len(pose) if size else 0):
+                pose[index] += size * amount[index]
 
 
 @entry

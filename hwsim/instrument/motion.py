@@ -20,10 +20,10 @@ class Motion:
     def poses(self, count: int) -> np.ndarray:
         times_s = self._step_s * np.arange(self._done, self._done + count)
         self._done += count
-        poses = np.zeros((count, self._width))
+        poses = np.zeros((self._width, count))  # time runs along the rows, where vector instructions can work
         for source in self.sources:
             superpose(poses, source.amounts(times_s), source.shapes)
-        return poses
+        return poses.T
 
 
 def _sources(scenario: Scenario, step_s: float) -> list[Source]:

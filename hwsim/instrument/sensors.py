@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hwsim import settings
+from hwsim.instrument.disturbances import rough_sin
 from hwsim.instrument.mechanics import GUIDE, ROLL, Structure, measure
 from hwsim.instrument.randomness import stream
 from hwsim.scenario import Scenario
@@ -52,7 +53,7 @@ class Sensors:
         links = len(truss.links)
         guides_m = guide_noise_m(scenario.guides, scenario.flight.loop.rate_hz)
         self._noise_m = np.array([scenario.roll.noise_m, *guides_m, *[scenario.gauges.noise_m] * links])
-        self._cyclic_phases = stream(scenario.seed, "cyclic").uniform(0, 2 * np.pi, links)
+        self._cyclic_turns = stream(scenario.seed, "cyclic").random(links)
         self._at_rest_m = np.zeros(3 + links)
         self._at_rest_m[3:] = scenario.gauges.offset_m * self._offsets.standard_normal(links)
         self._last_m = np.zeros(links)
@@ -71,13 +72,13 @@ class Sensors:
         """The readings at each frame, and the true motion of both science baselines at each pose."""
         gauges = self._scenario.gauges
         moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
-        measure(self._structure, poses, moved_m, readings_m)
+        measure(self._structure, np.ascontiguousarray(poses.T), moved_m, readings_m)
         self._last_m = readings_m[-1, 3:].copy()
         readings_m += self._at_rest_m
         readings_m[:, 1:3] += np.outer(times_s, self._scenario.errors.constants_m_s[:2])
         if gauges.cyclic_m:
-            phases = 4 * np.pi / gauges.wavelength_m * readings_m[:, 3:] + self._cyclic_phases
-            readings_m[:, 3:] += gauges.cyclic_m * np.sin(phases)
+            turns = 2 / gauges.wavelength_m * readings_m[:, 3:] + self._cyclic_turns
+            readings_m[:, 3:] += gauges.cyclic_m * rough_sin(turns)
         if self._noise_m.any():
             readings_m += self._noise_m * self._random.standard_normal(readings_m.shape)
         return readings_m, moved_m

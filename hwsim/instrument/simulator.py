@@ -205,7 +205,7 @@ class Simulator:
         state.period_ns, state.steps, state.fresh = 1e9 / rate_hz, self.steps, True
         state.latency, state.turnaround = (
             scenario.clock.latency_s * rate_hz,
-            scenario.clock.turnaround_s * rate_hz,
+            scenario.clock.turnaround(rate_hz),
         )
         state.rest_m[:] = self._sensors.spans_m[:2]
         fringe.wavenumber, fringe.coherence_m = (

@@ -27,6 +27,10 @@ class Account:
         self.checks: list[Check] = judge(scenario.limits, outcome)
         self.verdict = verdict(outcome, self.checks)
         self.headline = outcome.error or HEADLINES[self.verdict]
+        if self.verdict == "fail" and outcome.duration_s < 2 * scenario.judging.settle_s:
+            self.headline += (
+                f" The run is too short to give the predictor its {scenario.judging.settle_s:g} s."
+            )
         self.rate_hz = scenario.flight.loop.rate_hz
         self.events = {name: n for name, n in (outcome.counts or {}).items() if n and name not in TALLIES}
         self.loop_misses: dict[str, int] = (outcome.timing or {}).get("misses", {})
