@@ -11,7 +11,8 @@ Signed = Annotated[float, Meta(ge=-1, le=1)]
 Positive = Annotated[float, Meta(ge=1e-12, le=1e9)]
 Frequency = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Damping = Annotated[float, Meta(ge=1e-5, le=10)]  # as a fraction of critical
-Axes = Annotated[tuple[Literal["x", "y", "z", "skip"], ...], Meta(min_length=1)]
+Axis = Literal["x", "y", "z", "skip"]
+Axes = tuple[Axis, ...] | dict[str, Axis]  # for each column after the first, or by the columns' names
 AngleUnit = Literal["rad", "mrad", "urad", "deg", "arcsec", "mas"]
 FEW = Meta(max_length=64)
 

@@ -11,7 +11,8 @@ from hwsim.instrument.mechanics import resonate
 from pff import geometry
 from pff.config import Config
 from pff.errors import InputError
-from pff.files import read_table
+from pff.files import Table, read_table
+from pff.tables import NUMBER
 
 TURN = 2 * np.pi
 MAX_HARMONICS = 256
@@ -141,15 +142,22 @@ def rough_sin(turns: np.ndarray) -> np.ndarray:
     return np.sin((TURN * (turns - np.rint(turns))).astype(np.float32))
 
 
+def numeric_columns(table: Table) -> list[int]:
+    """All but the columns of remarks."""
+    return [column for column in range(table.width) if any(map(NUMBER.fullmatch, table.texts(column)))]
+
+
 def _harmonics(wheels: settings.Wheels) -> np.ndarray:
     rows = np.reshape(wheels.harmonics, (-1, 2))
     if wheels.file:  # a file takes the place of the list, which may have come from a base
         table = read_table(wheels.file)
-        if table.width != 2:
-            raise InputError(f"{table.source}: needs 2 columns, harmonic and coefficient, not {table.width}")
-        rows = table.array()
+        if len(columns := numeric_columns(table)) != 2:
+            raise InputError(f"{table.source}: needs 2 columns, harmonic and coefficient, not {len(columns)}")
+        rows = np.column_stack([table.numbers(column) for column in columns])
         for row, column in np.argwhere((rows < [1e-3, 0]) | (rows > 1e6)):
-            raise table.error(row, column, "is out of range: harmonics are from 0.001, coefficients from 0")
+            raise table.error(
+                row, columns[column], "is out of range: harmonics are from 0.001, coefficients from 0"
+            )
     if len(rows) > MAX_HARMONICS:
         raise InputError(f"motion.wheels has {len(rows)} harmonics; the limit is {MAX_HARMONICS}")
     return rows

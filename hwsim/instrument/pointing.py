@@ -1,10 +1,13 @@
 """Pointing from users' tables: noise with a given spectrum, and recorded attitude."""
 
+import re
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from hwsim import settings
+from hwsim.instrument.disturbances import numeric_columns
 from pff.errors import InputError
 from pff.files import Table, read_table
 
@@ -15,6 +18,11 @@ BAND_POINTS = 1 << 17
 BAND_RATIO = 100.0
 OVERSAMPLING = 8
 LOWEST_HZ = 1e-9
+KEY_NAMES = {
+    "frequency": re.compile(r"freq|(f|hz)(?![a-z])", re.I),
+    "time": re.compile(r"time|t(?![a-z])", re.I),
+}
+OTHER_UNIT = re.compile(r"(?<![a-z])([mnuµ]s|min|[mk]hz|rad/s|rpm)(?![a-z])", re.I)
 
 
 class SpectrumNoise:
@@ -22,9 +30,12 @@ class SpectrumNoise:
 
     def __init__(self, spectrum: settings.Spectrum, step_s: float, random: np.random.Generator) -> None:
         table = read_table(spectrum.file)
-        frequencies_hz, densities, self.shapes = _columns(table, spectrum.axes, "frequency")
-        for row, column in np.argwhere(table.array() < 0):
-            raise table.error(row, column, "is negative; give densities, not decibels")
+        frequencies_hz, columns, self.shapes = _columns(table, spectrum.axes, "frequency")
+        densities = np.column_stack([*columns.values()])
+        for row, column in np.argwhere(densities < 0):
+            raise table.error(row, [*columns][column], "is negative; give densities, not decibels")
+        if (frequencies_hz > 0).sum() < 2:
+            raise InputError(f"{table.source}: needs at least two frequencies above zero")
         densities = densities[frequencies_hz > 0] * RADIANS[spectrum.unit] ** 2
         frequencies_hz = frequencies_hz[frequencies_hz > 0]
         if np.trapezoid(densities, frequencies_hz, axis=0).max() > MAX_ANGLE_RAD**2:
@@ -61,10 +72,12 @@ class RecordedAttitude:
     def __init__(self, series: settings.Series, duration_s: float) -> None:
         table = read_table(series.file)
         if series.unit in RADIANS:
-            times_s, angles, self.shapes = _columns(table, series.axes, "time")
+            times_s, columns, self.shapes = _columns(table, series.axes, "time")
+            angles = np.column_stack([*columns.values()])
             angles = (angles - angles[0]) * RADIANS[series.unit]
         else:
-            times_s, parts, _ = _columns(table, ("x",) * 4, "time")
+            times_s, columns, _ = _columns(table, ("x",) * 4, "time")
+            parts = np.column_stack([*columns.values()])
             for (row,) in np.argwhere(abs(np.linalg.norm(parts, axis=1) - 1) > 1e-3):
                 raise table.error(row, 1, "begins a quaternion whose length is not 1")
             turns = Rotation.from_quat(parts if series.unit.endswith("xyzw") else np.roll(parts, -1, axis=1))
@@ -82,18 +95,31 @@ class RecordedAttitude:
         return np.ascontiguousarray(self._spline(np.minimum(times_s, self._end_s)).T)
 
 
-def _columns(table: Table, axes: tuple[str, ...], first: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first column, the others that are not skipped, and the axis of each."""
-    if table.width != 1 + len(axes):
+def _columns(
+    table: Table, axes: settings.Axes, key: str
+) -> tuple[np.ndarray, dict[int, np.ndarray], np.ndarray]:
+    """The frequencies or times, the columns in use by their position, and the axis of each."""
+    columns = numeric_columns(table)
+    named = (column for column, name in enumerate(table.header) if KEY_NAMES[key].match(name))
+    first = next(named, columns[0] if columns else 0)
+    if table.header and OTHER_UNIT.search(table.header[first]):
+        raise InputError(f"{table.source}: column {table.header[first][:60]} must be in hertz or seconds")
+    if isinstance(axes, dict):
+        used = {table.column(name): axis for name, axis in axes.items()}
+    elif len(columns) != 1 + len(axes):
         raise InputError(
-            f"{table.source}: has {table.width} columns, but the scenario describes {1 + len(axes)}: "
-            f"{first}, and {len(axes)} more"
+            f"{table.source}: has {len(columns)} columns of numbers, but the scenario describes "
+            f"{1 + len(axes)}: {key}, and {len(axes)} more"
         )
-    used = [index for index, axis in enumerate(axes) if axis != "skip"]
+    elif first != columns[0]:
+        raise InputError(f'{table.source}: put {key} first, or name the columns: axes = {{ pitch = "x" }}')
+    else:
+        used = dict(zip(columns[1:], axes, strict=True))
+    used = {column: axis for column, axis in used.items() if axis != "skip"}
     if len(table.rows) < 2 or not used:
         raise InputError(f"{table.source}: needs at least two rows, and a column that is not skipped")
-    keys = table.numbers(0)
+    keys = table.numbers(first)
     for (row,) in np.argwhere(np.diff(keys) <= 0):
-        raise table.error(row + 1, 0, f"is not above the {first} before it")
-    values = np.column_stack([table.numbers(1 + index) for index in used])
-    return keys, values, np.eye(3)[["xyz".index(axes[index]) for index in used]]
+        raise table.error(row + 1, first, f"is not above the {key} before it")
+    shapes = np.eye(3)[["xyz".index(axis) for axis in used.values()]]
+    return keys, {column: table.numbers(column) for column in used}, shapes

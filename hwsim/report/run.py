@@ -196,7 +196,7 @@ def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return (
             "{ "
-            + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items() if item is not None)
+            + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items() if item is not None)
             + " }"
         )
     if isinstance(value, list | tuple):

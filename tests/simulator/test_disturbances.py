@@ -124,6 +124,16 @@ def test_a_users_spectrum(tmp_path):
     assert ratios == pytest.approx([1] * 4, rel=0.15)
 
 
+def test_named_columns_may_come_in_any_order_and_remarks_are_ignored(tmp_path):
+    (tmp_path / "plain.csv").write_text("1,2,3,checked\n4,5,6,\n")
+    (tmp_path / "mixed.csv").write_text("PITCH,roll,Freq,Yaw\n3,9,1,2\n6,9,4,5\n")
+    plain, mixed = (
+        poses(100, 1, spectra=[{"file": str(tmp_path / name), "unit": "urad", "axes": axes}])
+        for name, axes in (("plain.csv", ["z", "x"]), ("mixed.csv", {"yaw": "z", "pitch": "x"}))
+    )
+    assert plain.any() and np.array_equal(plain, mixed)
+
+
 @pytest.mark.parametrize("unit", ["arcsec", "quaternion_xyzw", "quaternion_wxyz"])
 def test_recorded_attitude(tmp_path, unit):
     def attitude(times_s):
@@ -144,6 +154,8 @@ def test_recorded_attitude(tmp_path, unit):
         ("spectra", "1,2\n3,-40\n", "line 2.*negative"),
         ("spectra", "3,2\n1,2\n", "line 2.*not above the frequency"),
         ("spectra", "1,2,3\n2,2,3\n", "has 3 columns, but the scenario describes 2"),
+        ("spectra", "yaw,Freq (Hz)\n1,1\n2,2\n", "put frequency first"),
+        ("series", "time_ms,yaw\n0,0\n2000,0\n", "time_ms must be in hertz or seconds"),
         ("spectra", "1,2\n", "two rows"),
         ("spectra", "1,1e9\n2,1e9\n", "is the unit deg"),
         ("series", "0,0\n0.5,0\n", "covers 0.5 s"),
