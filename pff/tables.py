@@ -17,6 +17,7 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 
 SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space may be in a name, so they come last
 COMMENT_MARKS = ("#", "%", "//")
+SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,})["]?[,;\t]\s*[-+.\d]")  # a failed formula, and then data
 SAMPLE_ROWS = 200
 MAX_LINES = 2_000_000
 MAX_CELLS = 20_000_000
