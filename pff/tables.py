@@ -17,7 +17,7 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 
 SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space may be in a name, so they come last
 COMMENT_MARKS = ("#", "%", "//")
-SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,})["]?[,;\t]\s*[-+.\d]")  # a failed formula, and then data
+SHEET_ERROR = re.compile(r'#(N/A|[A-Z/0]+[!?])"?[,;\t]')  # a failed formula is data, not a comment
 SAMPLE_ROWS = 200
 MAX_LINES = 2_000_000
 MAX_CELLS = 20_000_000
@@ -161,7 +161,8 @@ def _plain(name: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().removeprefix('"').startswith(COMMENT_MARKS)
+    text = line.lstrip().removeprefix('"')
+    return text.startswith(COMMENT_MARKS) and not SHEET_ERROR.match(text)
 
 
 def _has_numbers(cells: list[str]) -> bool:
