@@ -57,6 +57,7 @@ def run(
     Example: pff run loop.toml --duration 60 --record run.mcap
     """
     signals, flight = Signals(), None
+    gc.disable()  # loading makes little garbage, and looking for it costs a tenth of the start-up
     try:
         if duration is not None and not duration > 0:
             raise InputError(f"--duration must be above 0 s, not {duration:g}")
@@ -95,6 +96,7 @@ def run(
         return
     finally:
         gc.freeze()  # collections, and so the exit, need not walk all that numba has loaded
+        gc.enable()
     try:
         _fly(flight, signals, duration or math.inf)
     finally:
