@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,10 +19,16 @@ PLAN = "nominal", "--duration", 0.3, "--runs", 3, "--sweep", "gauges.noise_m=0,1
 PLAN += "--draw", "motion.lines[1].path_m=uniform:0:1e-7"
 
 
+@pytest.fixture(scope="module")
+def original(hwsim, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("campaign")
+    hwsim("campaign", *PLAN, "--jobs", 1, "--out", folder)
+    return folder
+
+
 @pytest.fixture
-def finished(hwsim, tmp_path):
-    hwsim("campaign", *PLAN, "--jobs", 1, "--out", tmp_path / "here")
-    return tmp_path / "here"
+def finished(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "here")
 
 
 def table(folder):

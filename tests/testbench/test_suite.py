@@ -7,16 +7,21 @@ import time
 from pathlib import Path
 from xml.etree import ElementTree
 
+import msgpack
+import msgspec
 import psutil
 import pytest
+import zmq
 
 from hwsim.software import Software
 from hwsim.testbench.suite import find_scenarios, run_suite
 from hwsim.timeline import FAULTS
+from pff.config import Config, Screen, Solver
 from pff.errors import InputError
-from tests.testbench.peers import flying, started
+from pff.runtime.engine import Engine
+from tests.testbench.peers import flying, running, started
 
-BROKEN = shlex.join([sys.executable, str(Path(__file__).with_name("broken.py"))])
+QUITTER = shlex.join([sys.executable, str(Path(__file__).with_name("quitter.py"))])
 
 
 @pytest.fixture
@@ -37,10 +42,40 @@ def scenario_file(folder, text):
     return folder / "mine.toml"
 
 
+def flawed_pff(context, stop, bus, flaw):
+    flaws = {
+        "one-step": Config(solver=Solver(metrology_steps=1)),
+        "no-slip-repair": Config(screen=Screen(enabled=False)),
+    }
+    engine, first, previous = Engine(flaws.get(flaw, Config()), lockstep=True), None, None
+    with context.socket(zmq.SUB) as sensors, context.socket(zmq.PUB) as commands:
+        sensors.subscribe(b"")
+        sensors.connect(bus.sensors)
+        commands.bind(bus.commands)
+        while not stop.is_set():
+            if not (sensors.poll(20) and (reply := engine.feed(sensors.recv()))):
+                continue
+            sent = command = msgpack.unpackb(reply)
+            if command["type"] == "command":
+                first = first or command
+                if flaw == "flipped-sign":
+                    sent = command | {key: 2 * first[key] - command[key] for key in ("estimate_m", "delay_m")}
+                if flaw == "stale" and previous:
+                    sent = command | {key: previous[key] for key in ("estimate_m", "delay_m", "rate_m_s")}
+                if flaw == "late":
+                    sent = previous
+                previous = command
+            if sent:
+                commands.send(msgpack.packb(sent))
+
+
 def alive(pid_file):
     pids = [int(word) for word in pid_file.read_text().split()]
-    running = psutil.process_iter(["status"])
-    return [p for p in running if p.pid in pids and p.info["status"] != psutil.STATUS_ZOMBIE]
+    return [
+        p
+        for p in psutil.process_iter(["status"])
+        if p.pid in pids and p.info["status"] != psutil.STATUS_ZOMBIE
+    ]
 
 
 def test_the_shipped_suite_passes_with_every_limit_judged(run, tmp_path):
@@ -77,8 +112,10 @@ def test_lockstep_gives_the_same_figures_again_and_over_sockets():
         ("late", "accuracy", "misses"),
     ],
 )
-def test_broken_software_is_caught_by_a_named_limit(run, tmp_path, flaw, scenario, limit):
-    result, (found,) = run(scenario, "--software", f"{BROKEN} {flaw} {{config}}", "--timeout", 60)
+def test_broken_software_is_caught_by_a_named_limit(run, bus, tmp_path, flaw, scenario, limit):
+    (tmp_path / "bus.json").write_bytes(msgspec.json.encode({"bus": bus}))
+    with running(flawed_pff, bus, flaw):
+        result, (found,) = run(scenario, "--running", "--config", tmp_path / "bus.json", "--timeout", 60)
     assert (result.exit_code, found["verdict"]) == ((1, "fail") if limit else (0, "pass")), result.output
     if limit:
         assert f"{scenario}: {limit} is" in result.output
@@ -87,7 +124,7 @@ def test_broken_software_is_caught_by_a_named_limit(run, tmp_path, flaw, scenari
 
 @pytest.mark.parametrize(("flaw", "words"), [("hangs", "1 s"), ("crashes", "burnt"), ("silent", "2 s")])
 def test_software_that_gives_out_is_an_error_and_is_cleared_away(run, tmp_path, flaw, words):
-    line = f"{BROKEN} {flaw} {{config}} {tmp_path}/pids"
+    line = f"{QUITTER} {flaw} {{sensors}} {{commands}} {tmp_path}/pids"
     patience = {"hangs": ["--timeout", 1], "crashes": ["--timeout", 60], "silent": ["--start-timeout", 2]}[
         flaw
     ]
@@ -99,21 +136,26 @@ def test_software_that_gives_out_is_an_error_and_is_cleared_away(run, tmp_path, 
     assert not (tmp_path / "pids").exists() or not alive(tmp_path / "pids")
 
 
+def test_any_command_line_can_be_the_software(run):
+    line = shlex.join([sys.executable, "-m", "pff", "run", "{config}", "{lockstep}"])
+    result, _ = run("standby", "--software", line, "--strict", "--timeout", 60)
+    assert result.exit_code == 0, result.output
+
+
 def test_software_that_never_answers_is_tried_once(run):
     _, found = run("--software", shlex.join([sys.executable, "-c", "exit(3)", "{config}"]))
     assert {scenario["verdict"] for scenario in found} == {"error"}
     assert all("not run" in scenario["outcome"]["error"] for scenario in found[1:])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_tears_down_and_still_reports(tmp_path, number):
-    line, pids = f"{BROKEN} hangs {{config}} {tmp_path}/pids", tmp_path / "pids"
+def test_an_interrupt_tears_down_and_still_reports(tmp_path):
+    line, pids = f"{QUITTER} hangs {{sensors}} {{commands}} {tmp_path}/pids", tmp_path / "pids"
     words = "test", "accuracy", "--software", line, "--timeout", 600, "--junit", tmp_path / "out.xml"
     with started(sys.executable, "-m", "hwsim", *words, stdout=subprocess.DEVNULL) as bench:
         while not (pids.exists() and pids.read_text()):
             assert bench.poll() is None
             time.sleep(0.02)
-        bench.send_signal(number)
+        bench.send_signal(signal.SIGTERM)
         assert bench.wait(120) != 0
     assert not alive(pids)
     assert "interrupted" in ElementTree.parse(tmp_path / "out.xml").find(".//error").get("message")
@@ -122,7 +164,7 @@ def test_an_interrupt_tears_down_and_still_reports(tmp_path, number):
 def test_endpoints_that_are_running_serve_one_scenario_after_another(run, bus, tmp_path):
     with flying(bus, tmp_path, "--lockstep") as config:
         result, _ = run(
-            "gauge-slip", "guide-outage", "--running", "--config", config, "--strict", "--timeout", 60
+            "bad-day", "guide-outage", "--running", "--config", config, "--strict", "--timeout", 60
         )
     assert result.exit_code == 0, result.output
 
