@@ -11,6 +11,7 @@ from bench import stages
 from bench.baselines import compile_c
 from bench.baselines.plain import Plain
 from hwsim.latency.race import sample_packets
+from pff import geometry
 from pff.core.build import new_cycle
 from pff.core.feedforward import solve_frames
 from pff.runtime.zmqlib import Port
@@ -49,7 +50,7 @@ def interleaved_ns(rounds, **runs):
 @pytest.mark.parametrize("stage", stages.STAGES)
 def test_stage(benchmark, stage):
     cycle, packets, _ = warm_cycle(CONFIG)
-    links_m = np.array([msgpack.unpackb(packet)["links_m"] for packet in packets[0]])
+    links_m = np.array([msgpack.unpackb(packet)["links_m"] + [0, 0] for packet in packets[0]])
     sensors_m = np.array([[-1.388, *msgpack.unpackb(packet)["delays_m"]] for packet in packets[1]])
     benchmark.group = "stages, 1000 frames"
     benchmark(stages.repeat, stages.STAGES.index(stage), cycle, *packets, links_m, sensors_m)
@@ -69,8 +70,9 @@ def test_whole_cycle():
 def c_model(cycle):
     truss, tile = cycle.setup.truss, cycle.state.tile
     parts = [truss.inverse.columns[: 14 * 24]]
-    for link in (truss.links[j] for j in range(14)):
-        parts += [link.ends.astype(np.int64), link.along, np.float64(link.per_m)]
+    for pair in CONFIG.truss.links:
+        span_m = geometry.span(CONFIG.truss, pair)
+        parts += [3 * np.subtract(pair, 1), geometry.unit(span_m), 1 / np.linalg.norm(span_m)]
     for span in (truss.baselines[0], truss.guide, truss.roll):
         parts += [span.ends.astype(np.int64), span.rest_m]
     data = b"".join(part.tobytes() for part in (*parts, tile.sights, tile.target))
@@ -90,6 +92,7 @@ def test_solve_against_c_and_numpy(tmp_path):
         np.zeros((3, 2000, 5)),
     )
     model, records = c_model(cycle), (cycle.setup.truss, cycle.state.tile, cycle.work.flex)
+    padded_m = np.pad(links_m, [(0, 0), (0, 2)])
     pointers = [ctypes.c_void_p(array.ctypes.data) for array in (model, links_m, sensors_m, out[1])]
 
     def in_numpy():
@@ -97,7 +100,7 @@ def test_solve_against_c_and_numpy(tmp_path):
 
     ours, c, numpy = interleaved_ns(
         300,
-        ours=lambda: solve_frames(*records, links_m, sensors_m, out[0]),
+        ours=lambda: solve_frames(*records, padded_m, sensors_m, out[0]),
         c=lambda: c_solve(pointers[0], ctypes.c_long(2000), *pointers[1:]),
         numpy=in_numpy,
     ) / np.array([2000, 2000, 20])

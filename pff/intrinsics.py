@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pff.jit import Ints, Record, entry, kernel
+from pff.jit import Ints, entry
 
 WORD = ir.IntType(64)
 
@@ -80,9 +80,14 @@ def clear(_: Any, record: Any) -> Any:
     return types.void(record), emit
 
 
-@kernel
-def copy(to: Record, source: Record) -> None:
-    move_bytes(address(to), address(source), size_of(to))
+@intrinsic
+def copy(_: Any, to: Any, source: Any) -> Any:
+    """One record into another of its kind."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        cgutils.raw_memcpy(builder, *values, WORD(to.size), 1)
+
+    return types.void(to, to), emit
 
 
 @intrinsic

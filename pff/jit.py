@@ -20,7 +20,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
-Flags = Bytes  # numba has no arrays of booleans inside records
 Indices = NDArray[np.uint32]
 
 CACHE_LINE = 64
@@ -34,6 +33,11 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 def kernel(function: Function) -> Function:
     """Compile into the kernels that call it. Called from Python, it is the plain function."""
     return cast(Function, register_jitable(**OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A kernel on the hot path that is worth copying into each caller."""
+    return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:

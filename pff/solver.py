@@ -9,6 +9,7 @@ from pff.config import Config
 from pff.configure import validate
 from pff.core.build import fill_tile, fill_truss
 from pff.core.feedforward import Tile, solve_frames
+from pff.core.lanes import LANES
 from pff.core.truss import Flex, Truss
 from pff.errors import InputError
 
@@ -31,7 +32,8 @@ class Solver:
 
     def solve(self, links_m: ArrayLike, delays_m: ArrayLike, roll_m: ArrayLike | None = None) -> Solution:
         """Leading axes count frames, and broadcast. A frame with a NaN reading gives NaN."""
-        links = _readings("links_m", links_m, self._truss.link_count)
+        count = int(self._truss.link_count)
+        links = _readings("links_m", links_m, count)
         delays = _readings("delays_m", delays_m, 2)
         roll = _readings("roll_m", self._tile.roll_m if roll_m is None else roll_m)
         try:
@@ -39,8 +41,8 @@ class Solver:
         except ValueError:
             shapes = f"links_m {links.shape}, delays_m {delays.shape} and roll_m {roll.shape}"
             raise InputError(f"{shapes} do not hold the same number of frames") from None
-        gauges, sensors, out = (np.empty((*frames, width)) for width in (links.shape[-1], 3, 5))
-        gauges[...], sensors[..., 0], sensors[..., 1:] = links, roll, delays
+        gauges, sensors, out = (np.zeros((*frames, width)) for width in (count + -count % LANES, 3, 5))
+        gauges[..., :count], sensors[..., 0], sensors[..., 1:] = links, roll, delays
         rows = [array.reshape(-1, array.shape[-1]) for array in (gauges, sensors, out)]
         solve_frames(self._truss, self._tile, Flex.new(), *rows)
         return Solution(out[..., :3], out[..., 3][()], out[..., 4][()])

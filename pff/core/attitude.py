@@ -1,12 +1,12 @@
 """Attitude from three measurements of the form m = u · U v, and vectors turned by it."""
 
-from pff.core.vectors import Vec3, add, cross, dot, scale, sub
-from pff.jit import kernel
+from pff.core.vectors import Vec3, add, add_scaled, cross, dot, scale, sub
+from pff.jit import inlined
 
 Rows = tuple[Vec3, Vec3, Vec3]
 
 
-@kernel
+@inlined
 def attitude(u: Rows, v: Rows, measured: Vec3, iterates: int) -> tuple[Vec3, Vec3]:
     """ω_I = T⁻¹y and ω_II = ω_I − T⁻¹G(ω_I), with rows T = v × u and y = m − u · v.
 
@@ -24,19 +24,19 @@ def attitude(u: Rows, v: Rows, measured: Vec3, iterates: int) -> tuple[Vec3, Vec
     return (first if iterates == 2 else last), last
 
 
-@kernel
+@inlined
 def rotate(v: Vec3, first: Vec3, second: Vec3) -> Vec3:
     """Turn v into the inertial frame: v + ω_II × v + ½ ω_I × (ω_I × v)."""
-    return add(v, add(cross(second, v), scale(0.5, cross(first, cross(first, v)))))
+    return add(v, add_scaled(cross(second, v), 0.5, cross(first, cross(first, v))))
 
 
-@kernel
+@inlined
 def _bend(omega: Vec3, u: Vec3, v: Vec3) -> float:
     """G(ω) = −½ (ω × u) · (ω × v)"""
     return -0.5 * dot(cross(omega, u), cross(omega, v))
 
 
-@kernel
+@inlined
 def _invert(rows: Rows) -> Rows:
     """The columns of the inverse."""
     a, b, c = cross(rows[1], rows[2]), cross(rows[2], rows[0]), cross(rows[0], rows[1])
@@ -44,6 +44,6 @@ def _invert(rows: Rows) -> Rows:
     return scale(k, a), scale(k, b), scale(k, c)
 
 
-@kernel
+@inlined
 def _apply(columns: Rows, y: Vec3) -> Vec3:
-    return add(add(scale(y[0], columns[0]), scale(y[1], columns[1])), scale(y[2], columns[2]))
+    return add_scaled(add_scaled(scale(y[0], columns[0]), y[1], columns[1]), y[2], columns[2])

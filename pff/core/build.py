@@ -7,7 +7,7 @@ from pff.config import Config, Pair
 from pff.core.feedforward import Tile
 from pff.core.lanes import LANES
 from pff.core.state import Cycle
-from pff.core.truss import Span, Truss
+from pff.core.truss import STRIDE, Span, Truss
 from pff.wire.encode import COMMAND_BYTES, TEMPLATE
 from pff.wire.packets import Status
 
@@ -53,16 +53,14 @@ def fill_truss(truss: Truss, config: Config) -> None:
     given = config.truss
     inverse, count = geometry.pseudoinverse(given), len(given.links)
     truss.link_count, truss.steps = count, config.solver.metrology_steps
-    truss.width = -(-len(inverse) // LANES) * LANES
+    truss.fiducial_count, truss.width = len(given.fiducials_m), len(inverse) + -len(inverse) % STRIDE
     truss.inverse.columns[: count * truss.width].reshape(count, -1)[:, : len(inverse)] = inverse.T
     truss.inverse.redundancy[:count] = 1 - np.einsum("jk,kj->j", geometry.jacobian(given), inverse)
+    truss.inverse.uses[:count] = 1
     for index, pair in enumerate(given.links):
-        link, span_m = truss.links[index], geometry.span(given, pair)
-        link.ends[:], link.along[:], link.per_m = (
-            _ends(pair),
-            geometry.unit(span_m),
-            1 / np.linalg.norm(span_m),
-        )
+        (group, lane), span_m = divmod(index, LANES), geometry.span(given, pair)
+        truss.geometry[group, lane::LANES] = *geometry.unit(span_m), 1 / np.linalg.norm(span_m)
+        truss.incidence[group, lane::LANES][np.subtract(pair, 1)] = -1, 1
     spans: list[tuple[Span, Pair]] = [
         (truss.baselines[0], given.science),
         (truss.guide, given.guide),
@@ -71,7 +69,7 @@ def fill_truss(truss: Truss, config: Config) -> None:
     if given.auxiliary != given.science:
         spans.append((truss.baselines[1], given.auxiliary))
     for span, pair in spans:
-        span.ends[:], span.rest_m[:] = _ends(pair), geometry.span(given, pair)
+        span.ends[:], span.rest_m[:] = 3 * np.subtract(pair, 1), geometry.span(given, pair)
 
 
 def fill_tile(tile: Tile, config: Config) -> None:
@@ -82,7 +80,3 @@ def fill_tile(tile: Tile, config: Config) -> None:
     tile.roll_m = nominal_m if given.roll_m is None else given.roll_m
     tile.target[:], tile.science_constant_m = geometry.unit(given.target), given.science_constant_m
     tile.iterates = config.solver.attitude_iterates
-
-
-def _ends(pair: Pair) -> tuple[int, int]:
-    return 3 * (pair[0] - 1), 3 * (pair[1] - 1)

@@ -78,7 +78,7 @@ def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     if slipped == 0 or (slipped > 1 and not exact):
         return False
     # The residual vouches for one repair. Several, or one that it cannot see, rest on history alone.
-    work.doubted[last] |= not exact
+    work.doubted[last] = max(work.doubted[last], not exact)
     _shift_by_slips(gauges, truss, limits, work, -1.0)
     if not fit(truss, limits, work):
         _shift_by_slips(gauges, truss, limits, work, 1.0)
@@ -111,7 +111,7 @@ def _leave_out_jumps(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, co
     """Do without the gauges that jumped, if the rest agree."""
     _doubt_jumps(gauges, truss, work)
     for j in range(truss.link_count):
-        work.used[j] &= not gauges.each[j].jumped
+        work.used[j] *= not gauges.each[j].jumped
     solved = fit(truss, limits, work)
     for j in range(truss.link_count):
         if gauges.each[j].jumped and solved:

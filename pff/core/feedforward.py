@@ -5,7 +5,7 @@ from typing import Annotated
 from pff.core.attitude import attitude, rotate
 from pff.core.truss import Flex, Truss, flexed, invert
 from pff.core.vectors import Vec3, dot, norm, store, sub, vec
-from pff.jit import Floats, Record, entry, kernel
+from pff.jit import Floats, Record, entry, inlined
 
 
 class Tile(Record):
@@ -20,7 +20,7 @@ class Tile(Record):
     iterates: int
 
 
-@kernel
+@inlined
 def inertial_baseline(truss: Truss, tile: Tile, moved_m: Floats, readings_m: Vec3) -> tuple[Vec3, Vec3]:
     """The science baseline b in the inertial frame, and the truss's rotation."""
     guide = flexed(truss.guide, moved_m)
@@ -30,13 +30,13 @@ def inertial_baseline(truss: Truss, tile: Tile, moved_m: Floats, readings_m: Vec
     return rotate(flexed(truss.baselines[tile.baseline], moved_m), first, second), second
 
 
-@kernel
+@inlined
 def science_delay(tile: Tile, baseline_m: Vec3) -> float:
     """d = s · b + k_s"""
     return dot(vec(tile.target), baseline_m) + tile.science_constant_m
 
 
-@kernel
+@inlined
 def dz_ff(truss: Truss, tile: Tile, baseline_m: Vec3, delay_m: float) -> float:
     """Δz_ff, from d = k_s + |b| (n0 · s + Δz_ff)."""
     rest_m = vec(truss.baselines[tile.baseline].rest_m)
@@ -49,7 +49,7 @@ def dz_ff(truss: Truss, tile: Tile, baseline_m: Vec3, delay_m: float) -> float:
 def solve_frames(
     truss: Truss, tile: Tile, flex: Flex, links_m: Floats, sensors_m: Floats, out: Floats
 ) -> None:
-    """Solve unrelated frames, with no screening. Each row of `out` is b, d and Δz_ff."""
+    """Solve unrelated frames. Rows of `links_m` are padded; those of `out` are b, d and Δz_ff."""
     for frame in range(len(links_m)):
         invert(truss, truss.inverse, links_m[frame], flex)
         baseline_m, _ = inertial_baseline(truss, tile, flex.moved_m, vec(sensors_m[frame]))

@@ -8,7 +8,7 @@ import numpy as np
 from pff.core.events import Counts
 from pff.core.fit import Fit
 from pff.core.history import SETTLED, History, Limits, gate, has_seized, is_reading, remember, surprise
-from pff.core.truss import Truss, stretch
+from pff.core.truss import Truss
 from pff.jit import Floats, Record, kernel
 from pff.limits import MAX_LINKS
 
@@ -108,7 +108,7 @@ def review_gauges(
         if work.used[j] and gauge.doubt != Doubt.OWN:
             remember(gauge.history, work.links_m[j], limits.gauge_jump_m)
         elif gauges.agreed:  # the others say what it should have read
-            expected_m = stretch(truss.links[j], work.flex.moved_m)
+            expected_m = work.links_m[j] - work.residuals_m[j]
             remember(gauge.history, expected_m, limits.gauge_jump_m)
             if gauge.health == Health.FAULTY:
                 _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)

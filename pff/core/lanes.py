@@ -1,6 +1,6 @@
 """Eight floats side by side, for vector instructions.
 
-The width is fixed and nothing is fused or reordered, so every processor gives the same bits.
+The width is fixed, and nothing is fused or reordered unless it is written so. Hence every processor gives the same bits.
 Arrays that these kernels touch are padded with zeros to a multiple of eight.
 """
 
@@ -9,12 +9,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pff.intrinsics import element
-from pff.jit import Floats, kernel
+from pff.jit import Floats, inlined, kernel
 
 LANES = 8
+Lanes = Any
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 INDICES = ir.VectorType(ir.IntType(32), LANES)
 
@@ -39,7 +41,20 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c with one rounding, of floats or of lanes."""
+    kind, name = (lanes, "llvm.fma.v8f64") if a == lanes else (types.float64, "llvm.fma.f64")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = ir.FunctionType(values[0].type, [values[0].type] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
+
+    return kind(kind, kind, kind), emit
 
 
 @intrinsic
@@ -83,20 +98,20 @@ def total(_: Any, value: Any) -> Any:
     return types.float64(lanes), emit
 
 
-@kernel
+@inlined
 def inner(a: Floats, b: Floats, size: int) -> float:
     """a · b"""
     sums = splat(0.0)
     for at in range(0, size, LANES):
-        sums = sums + load(a, at) * load(b, at)
+        sums = fma(load(a, at), load(b, at), sums)
     return total(sums)
 
 
-@kernel
+@inlined
 def accumulate(y: Floats, k: float, x: Floats, start: int, stop: int) -> None:
     """y += k x, from start to stop."""
     for at in range(start, stop, LANES):
-        put(y, at, load(y, at) + splat(k) * load(x, at))
+        put(y, at, fma(splat(k), load(x, at), load(y, at)))
 
 
 @kernel

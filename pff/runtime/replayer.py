@@ -93,11 +93,15 @@ def _replay(
                 row = science[measured]
                 row.seq, row.t_ns, row.delay_m = packet.seq, packet.t_ns, packet.delay_m
                 measured += 1
-        elif kind == Entry.ACTION and _fill(actions[acted].action, data, size):
+        elif kind == Entry.ACTION and size == size_of(actions[acted].action):
+            move_bytes(address(actions[acted].action), address(data), size)
             actions[acted].cycle = cycle.state.command.cycle + 1
             apply(cycle, actions[acted].action)
             acted += 1
-        elif kind == Entry.TIMING and _fill(timing[timed], data, size) and 0 <= timing[timed].overdue < 2**40:
+        elif kind == Entry.TIMING and size == size_of(timing[timed]):
+            move_bytes(address(timing[timed]), address(data), size)
+            if not 0 <= timing[timed].overdue < 2**40:
+                return -1
             timed += 1
         elif kind == Entry.COMMAND and size == COMMAND_BYTES and timed == commands + 1:
             answer(cycle, timing[commands].overdue)
@@ -107,13 +111,6 @@ def _replay(
         else:
             return -1
     return measured
-
-
-@kernel
-def _fill(record: Record, data: Bytes, size: int) -> bool:
-    if size == size_of(record):
-        move_bytes(address(record), address(data), size)
-    return size == size_of(record)
 
 
 @kernel

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from pff.intrinsics import read_big_endian
-from pff.jit import Bytes, Ints, kernel
+from pff.jit import Bytes, Ints, inlined, kernel
 from pff.limits import MAX_NESTING
 
 
@@ -48,7 +48,7 @@ def _first_bytes() -> Ints:
 FIRST_BYTES = _first_bytes()
 
 
-@kernel
+@inlined
 def token(data: Bytes, at: int, size: int) -> tuple[int, int, int]:
     """The kind at `at`, its number (value, bits, length or count), and where the next token starts."""
     if at >= size:
@@ -114,7 +114,7 @@ def spelling(text: str) -> int:
     return sum(letter << (7 * place) for place, letter in enumerate(reversed(text.encode())))
 
 
-@kernel
+@inlined
 def word(data: Bytes, length: int, end: int) -> int:
     """The text that ends at `end`, as its `spelling`; 0 if it can be no name of ours."""
     number = 0
