@@ -12,8 +12,9 @@ from pff.jit import Ints, entry
 WORD = ir.IntType(64)
 
 
-def element(context: Any, builder: Any, array_type: Any, array: Any, at: Any, kind: Any, width: int) -> Any:
-    """A pointer of this kind to `width` elements of an array, checked under NUMBA_BOUNDSCHECK."""
+def element(context: Any, builder: Any, array_type: Any, place: Any, kind: Any, width: int) -> Any:
+    """A pointer to `width` elements at `place`, an array and an index. NUMBA_BOUNDSCHECK checks it."""
+    array, at = place[:2]
     view = context.make_array(array_type)(context, builder, array)
     if context.enable_boundscheck:
         for index in (at, builder.add(at, WORD(width - 1))):
@@ -26,7 +27,7 @@ def read_big_endian(_: Any, data: Any, at: Any) -> Any:
     """The eight bytes from `at`, as an integer."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bswap(builder.load(element(context, builder, data, *values, WORD, 8), align=1))
+        return builder.bswap(builder.load(element(context, builder, data, values, WORD, 8), align=1))
 
     return types.int64(data, types.int64), emit
 
@@ -37,7 +38,7 @@ def write_big_endian(_: Any, data: Any, at: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         word = builder.bswap(builder.bitcast(values[2], WORD))
-        builder.store(word, element(context, builder, data, *values[:2], WORD, 8), align=1)
+        builder.store(word, element(context, builder, data, values, WORD, 8), align=1)
 
     return types.void(data, types.int64, value), emit
 
@@ -95,7 +96,9 @@ def acquire(_: Any, cell: Any) -> Any:
     """Read a one-element array that another thread writes, and see all that it wrote before."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(element(context, builder, cell, values[0], WORD(0), WORD, 1), "acquire", 8)
+        return builder.load_atomic(
+            element(context, builder, cell, (values[0], WORD(0)), WORD, 1), "acquire", 8
+        )
 
     return types.int64(cell), emit
 
@@ -105,7 +108,7 @@ def release(_: Any, cell: Any, value: Any) -> Any:
     """Write a one-element array for another thread to `acquire`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = element(context, builder, cell, values[0], WORD(0), WORD, 1)
+        pointer = element(context, builder, cell, (values[0], WORD(0)), WORD, 1)
         builder.store_atomic(values[1], pointer, "release", 8)
 
     return types.void(cell, types.int64), emit

@@ -10,10 +10,13 @@ app.command()(ctl.watch)
 app.command()(recordings.replay)
 app.command()(recordings.export)
 app.command()(ctl.keys)
-for command in (configuration.init, configuration.check, configuration.guides):
-    app.command()(command)
-for command in (science.reduce, science.solve, science.budget, science.terms):
-    app.command()(command)
+app.command()(configuration.init)
+app.command()(configuration.check)
+app.command()(configuration.guides)
+app.command()(science.reduce)
+app.command()(science.solve)
+app.command()(science.budget)
+app.command()(science.terms)
 
 
 def main() -> None:

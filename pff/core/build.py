@@ -44,7 +44,7 @@ def fill_cycle(cycle: Cycle, config: Config, lockstep: bool) -> None:
     command = state.command  # what is held until a frame is solved
     command.status, command.plan_index = Status.HOLDING, 0 if config.plan else -1
     command.target[:], command.baseline_m[:] = state.tile.target, setup.truss.baselines[0].rest_m
-    command.delay_m = command.estimate_m = (
+    command.delay_m = command.estimate_m = float(
         state.tile.target @ command.baseline_m + state.tile.science_constant_m
     )
 

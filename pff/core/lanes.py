@@ -1,7 +1,7 @@
 """Eight floats side by side, for vector instructions.
 
-The width is fixed, and nothing is fused or reordered unless it is written so. Hence every processor gives the same bits.
-Arrays that these kernels touch are padded with zeros to a multiple of eight.
+The width is fixed and nothing is fused or reordered unless it is written so: every processor gives the
+same bits. Arrays that these kernels touch are padded with zeros to a multiple of eight.
 """
 
 import operator
@@ -60,7 +60,7 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(element(context, builder, array, *values, VECTOR, LANES), align=8)
+        return builder.load(element(context, builder, array, values, VECTOR, LANES), align=8)
 
     return lanes(array, types.int64), emit
 
@@ -68,7 +68,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def put(_: Any, array: Any, at: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], element(context, builder, array, *values[:2], VECTOR, LANES), align=8)
+        builder.store(values[2], element(context, builder, array, values, VECTOR, LANES), align=8)
 
     return types.void(array, types.int64, lanes), emit
 

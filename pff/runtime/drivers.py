@@ -46,17 +46,17 @@ def drive_in_python(engine: Engine, sensors: zmq.Socket, commands: zmq.Socket) -
     with engine.driven():
         while not stop[0]:
             try:
-                size = min(sensors.recv_into(packet, flags=zmq.DONTWAIT), len(packet))
+                size = min(sensors.recv_into(packet.data, flags=zmq.DONTWAIT), len(packet))
             except zmq.Again:
                 size = -1
             now_ns = time.monotonic_ns()
             heard = take(loop, packet, size, now_ns) if size >= 0 else Heard.NOTHING
             if heard == Heard.PING:
-                commands.send(PONG)
+                commands.send(PONG.data)
             if must_answer(loop, pace, heard.value, size < 0, now_ns):
                 respond(loop)
                 loop.handed_ns = time.monotonic_ns()
-                commands.send(out)
+                commands.send(out.data)
                 finish(loop, time.monotonic_ns())
             elif size < 0:
                 serve(loop)

@@ -75,11 +75,11 @@ class Replayer:
 def _replay(
     cycle: Cycle,
     block: Bytes,
-    recorded: list[Answer],
-    replayed: list[Answer],
-    timing: list[Timing],
-    science: list[Measurement],
-    actions: list[Acted],
+    recorded: np.ndarray,
+    replayed: np.ndarray,
+    timing: np.ndarray,
+    science: np.ndarray,
+    actions: np.ndarray,
     identical: np.ndarray,
 ) -> int:
     """Returns how many science packets there were, or -1 if an entry makes no sense."""
