@@ -251,7 +251,9 @@ def run_scenario(
             while rig.frame < last:
                 rig.step(min(stride, last - rig.frame))
                 if progress is not None and progress(rig):
-                    return rig.outcome(f"interrupted after {rig.time_s:.3g} s")
+                    return msgspec.structs.replace(
+                        rig.outcome(), error=f"interrupted after {rig.time_s:.3g} s"
+                    )
             rig.link.confirm()
             outcome = rig.outcome()
     except SoftwareError as error:

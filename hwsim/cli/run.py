@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,11 +34,19 @@ class Interruption:
         self.asked = self.running = False
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._handle)
+        sys.unraisablehook = self._insist
 
     def _handle(self, *_: object) -> None:
         again, self.asked = self.asked, True
         if again or not self.running:
             raise KeyboardInterrupt
+
+    def _insist(self, lost: Any) -> None:
+        """An interrupt that lands in one of the compiler's callbacks is dropped, so send it again."""
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
+        else:
+            sys.__unraisablehook__(lost)
 
 
 def run(
@@ -96,7 +105,7 @@ def serve(
     \b
     Example: hwsim serve --sensors tcp://127.0.0.1:7701 --commands tcp://127.0.0.1:7702
     """
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    Interruption()  # never `running`: in lockstep it may be waiting for a peer, and cannot merely be asked
     given = {"sensors": sensors, "commands": commands, "control": control}
     changes = {"flight": {"bus": {k: v for k, v in given.items() if v}}, "science": {"publish": science}}
     try:

@@ -57,11 +57,17 @@ def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
         axes.plot(
             missed, np.full(missed.size, 0.02), "|", color=RED, transform=along, label="missed deadline"
         )
-    for happening in outcome.timeline[:12]:
+    for number, happening in enumerate(outcome.timeline[:12]):
         event = happening.event
         axes.axvline(event.at_s, color=GREY, lw=0.8)
         axes.text(
-            event.at_s, 0.98, f" {event.fault or event.command}", transform=along, size=8, color=INK, va="top"
+            event.at_s,
+            0.98 - 0.06 * (number % 3),
+            f" {event.fault or event.command}",
+            transform=along,
+            size=8,
+            color=INK,
+            va="top",
         )
     unjudged = np.isnan(trace["residual_rms_m"])
     axes.fill_between(

@@ -110,6 +110,22 @@ def test_exit_statuses(tmp_path):
         assert refused.returncode == 2 and len(refused.stderr.splitlines()) == 1
 
 
+def test_an_interrupt_that_the_compiler_swallows_comes_again():
+    script = """
+import ctypes, signal, time
+from hwsim.cli.run import Interruption
+Interruption()
+ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))()
+try:
+    time.sleep(30)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "stopped\n"
+    )
+
+
 def test_users_text_stays_text(capsys):
     text = "<script>[bold]$x^$\x1b[2J"
     run = scenario(name=text, description=text, duration_s=0.01)
