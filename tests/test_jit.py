@@ -7,7 +7,8 @@ def test_a_changed_callee_is_never_served_from_the_cache(tmp_path):
     package = tmp_path / "example"
     package.mkdir()
     (package / "__init__.py").write_text(
-        "from pff.jit import entry\nfrom example.inner import value\n@entry\ndef outer():\n    return value()\n"
+        "from pff.jit import entry\nfrom example.inner import value\n"
+        "@entry\ndef outer():\n    return value()\n"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
     environment |= {"PFF_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}

@@ -39,7 +39,7 @@ def tuned_context(host: Host) -> tuple[zmq.Context, list[Setting]]:
     if host.io_cpu is not None or host.io_priority:
         started = sorted(_threads() - before)
         named = [thread for thread in started if "IO" in _thread_name(thread)]
-        io_thread = (named or started or [None])[-1]  # it starts after the reaper, and names itself later
+        io_thread = max(named or started, default=None)  # it starts after the reaper, and names itself later
         settings = _place("io_", io_thread, host.io_cpu, host.io_priority)
     return context, settings
 

@@ -31,7 +31,7 @@ def test_a_stall_shows_at_its_full_length_whoever_stalled():
     assert ours["from_tick_us"]["p99.99"] is None
     assert ours["late_by_cause"] == {"sent_late": 10, "answered_late": 1, "not_solved": 30}
     assert not is_sustained(ours, figures["echo"])
-    assert 2000 * SPEED_NM_US == pytest.approx(87, abs=1)
+    assert pytest.approx(87, abs=1) == 2000 * SPEED_NM_US
 
 
 def test_it_measures_every_transport_saves_compares_and_fails_a_limit(tmp_path):
