@@ -86,6 +86,23 @@ def _is_ours(folder: Path, user: int) -> bool:
     return status.st_uid == user and not status.st_mode & stat.S_IWOTH and os.access(folder, os.W_OK)
 
 
+class Fields(np.void):
+    """A record as Python sees it. With np.record, each field or call of a large one costs about 100 µs."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (self.dtype.fields or ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    @property
+    def data(self) -> Any:
+        """numba finds a record's memory here. NumPy's own buffer would spell out every field first."""
+        return np.frombuffer(self, np.uint8)  # type: ignore[call-overload]
+
+
 class Record:
     """Plain data that kernels change in place. The annotations become a structured dtype.
 
@@ -120,7 +137,7 @@ class Record:
             "offsets": offsets,
             "itemsize": end + -end % cls.alignment,
         }
-        cls.dtype = np.dtype((np.record, np.dtype(layout)))  # type: ignore[call-overload]
+        cls.dtype = np.dtype((Fields, np.dtype(layout)))  # type: ignore[call-overload]
 
     @classmethod
     def new(cls) -> Self:
