@@ -7,7 +7,7 @@ from typing import Annotated
 from pff.core.fit import fit
 from pff.core.frames import relink
 from pff.core.gauges import Doubt, Health, lift_doubts
-from pff.core.guides import forget_guide
+from pff.core.guides import forget_guide, is_suspect
 from pff.core.predictor import retarget
 from pff.core.state import Cycle
 from pff.core.vectors import Vec3, norm, scale, store, vec
@@ -69,7 +69,7 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
         state.tracking = True
         lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
         for index in range(3):
-            if state.guides[index].doubted or state.guides[index].stuck:
+            if is_suspect(state.guides[index]):
                 forget_guide(state.guides[index])
                 state.unsolved = -1
     elif action.kind == Do.TARGET:

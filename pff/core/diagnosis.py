@@ -50,10 +50,14 @@ def _leave_out_seized(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, c
     for j in range(truss.link_count):
         if gauges.each[j].seized:
             seized, last = seized + 1, j
-    if seized != 1 or not _do_without(gauges, truss, limits, work, last):
+    if seized != 1:
         return False
     counts.gauge_stuck += 1
-    return True
+    if _do_without(gauges, truss, limits, work, last):
+        return True
+    gauge, gauges.last_named = gauges.each[last], last + 1
+    gauge.doubt, gauge.jump_m, work.doubted[last] = Doubt.OWN, 0.0, True
+    return False
 
 
 @kernel

@@ -13,6 +13,8 @@ from pff.jit import Floats, Record, kernel
 from pff.limits import MAX_LINKS
 
 STUCK_FRAMES = 4
+LIVELY_FRAMES = 64  # a gauge whose reading changed this often in a row
+OVERDUE_FRAMES = 8  # does not repeat it this often by chance, however coarse its last digit
 TRIAL_FRAMES = 100  # for which a gauge that was left out must agree with the others
 GLITCH_FRAMES = 8  # within which history alone can tell that a jump has been undone
 
@@ -39,6 +41,7 @@ class Gauge(Record):
     slips: int  # half wavelengths taken off its readings
     raw_m: float
     repeats: int  # frames since the reading last changed; -1 if it never has
+    lively: bool  # until then
     surprise_m: float
     jumped: bool
     seized: bool
@@ -70,9 +73,16 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.surprise_m) if work.used[j] else 0.0
         gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
-        gauge.seized = has_seized(gauge.history, value_m) and work.used[j] != 0
+        gauge.seized = value_m == gauge.history.value_m and work.used[j] != 0 and _has_stopped(gauge)
         startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
+
+
+@kernel
+def _has_stopped(gauge: Gauge) -> bool:
+    """Is one more repeat of its reading too many?"""
+    overdue = gauge.lively and gauge.repeats == OVERDUE_FRAMES - 1
+    return overdue or has_seized(gauge.history, gauge.history.value_m)
 
 
 @kernel
@@ -101,6 +111,7 @@ def review_gauges(
         if raw_m[j] != gauge.raw_m:
             gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
         elif gauge.repeats >= 0:
+            gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
             gauge.repeats += 1
         gauge.raw_m = raw_m[j]
         if gauges.agreed:
@@ -112,8 +123,14 @@ def review_gauges(
             remember(gauge.history, expected_m, limits.gauge_jump_m)
             if gauge.health == Health.FAULTY:
                 _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)
-        elif gauge.health == Health.FAULTY and not work.rigid:  # no trial can be held without it
+        elif gauge.health == Health.FAULTY and _is_missed(gauge, work):
             gauge.health, gauge.doubt, gauge.jump_m = Health.GOOD, Doubt.OWN, 0.0
+
+
+@kernel
+def _is_missed(gauge: Gauge, work: Fit) -> bool:
+    """No trial can be held while the truss needs this gauge to be rigid, or to check another in doubt."""
+    return not work.rigid or (work.agree and work.in_range and gauge.history.age > GLITCH_FRAMES)
 
 
 @kernel

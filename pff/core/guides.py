@@ -1,5 +1,6 @@
 """Screening of the two guide delays and the roll reading. Nothing else measures them, so history is all."""
 
+from pff.core.course import Course, bridges, carry_on, extend, leeway, shift
 from pff.core.events import Counts
 from pff.core.history import (
     SETTLED,
@@ -15,18 +16,22 @@ from pff.core.history import (
 from pff.jit import Record, kernel
 
 CALM_FRAMES = 2  # smooth readings after a jump, before the sensor is judged again
-STEP_FRAMES = 8  # within which the old course is known well enough to see that a step is still there
+BRIEF = 6  # frames within which the old course is known well enough to see that a step is still there
 
 
 class Guide(Record):
     lost: bool
     stuck: bool
-    doubted: bool
-    jump_m: float  # the surprise that raised the doubt
-    calm: int
+    doubted: int  # for how many readings
+    wait: int  # smooth readings until it is judged
+    jump_m: float  # the surprise that raised the doubt, and then the step that was left
+    jump_error_m: float
+    offset_m: float  # the sum of its lasting steps; until they are undone it is followed but not believed
+    offset_error_m: float
     repeats: int
     believed: History
     heard: History  # of every reading, believed or not
+    course: Course  # of those believed
 
 
 @kernel
@@ -38,19 +43,24 @@ def screen_guide(guide: Guide, limits: Limits, value_m: float, others_move: bool
     if not (present and limits.enabled):
         return present
     guide.repeats = guide.repeats + 1 if guide.heard.readings and value_m == guide.heard.value_m else 0
-    if guide.repeats == 0:
-        guide.stuck = False
-    elif others_move and not guide.stuck and _should_have_moved(guide, limits, value_m):
+    if guide.stuck and guide.repeats == 0:  # it may have locked again on another fringe
+        guide.stuck, guide.doubted, guide.wait, guide.jump_m = False, 1, CALM_FRAMES + 1, 0.0
+    elif guide.repeats > 0 and others_move and not guide.stuck and _should_have_moved(guide, limits, value_m):
         guide.stuck = True
         counts.guide_stuck += 1
     if guide.doubted:
-        guide.doubted = not _cleared(guide, limits, value_m)
+        _reconsider(guide, limits, value_m)
     elif guide.believed.readings >= SETTLED and not guide.stuck:
-        guide.jump_m = surprise(guide.believed, value_m)
-        if abs(guide.jump_m) > gate(guide.believed, limits.guide_jump_m):
-            guide.doubted, guide.calm = True, 0
-            counts.guide_glitch += 1
-    return not (guide.doubted or guide.stuck)
+        guide.jump_m, allowed_m, _ = _stray(guide, limits, value_m)
+        if abs(guide.jump_m) > allowed_m:
+            guide.doubted, guide.wait = 1, CALM_FRAMES
+            counts.guide_glitch += guide.offset_m == 0.0
+    return not is_suspect(guide)
+
+
+@kernel
+def is_suspect(guide: Guide) -> bool:
+    return guide.doubted > 0 or guide.stuck or guide.offset_m != 0.0
 
 
 @kernel
@@ -62,27 +72,60 @@ def _should_have_moved(guide: Guide, limits: Limits, value_m: float) -> bool:
 
 
 @kernel
-def _cleared(guide: Guide, limits: Limits, value_m: float) -> bool:
-    """Judge a doubted sensor once each time that its readings turn smooth. A lasting step stays in doubt."""
+def _stray(guide: Guide, limits: Limits, value_m: float) -> tuple[float, float, float]:
+    """How far a reading is off the believed course, how far it may be, and that course's rate."""
+    believed, unseen = guide.believed, guide.doubted > 0 or guide.heard.age > 1
+    if not (unseen and bridges(guide.course, believed.age)):
+        return surprise(believed, value_m), gate(believed, limits.guide_jump_m), believed.rate_m
+    expected_m, rate_m = carry_on(guide.course, believed.age)
+    allowed_m = max(leeway(guide.course, believed.age), usual_gate(believed, limits.guide_jump_m))
+    return value_m - expected_m, allowed_m, rate_m
+
+
+@kernel
+def _reconsider(guide: Guide, limits: Limits, value_m: float) -> None:
+    """Judge a doubted sensor once each time that its readings turn smooth."""
+    heard = guide.heard
+    guide.doubted += 1
+    guide.wait -= 1
+    if abs(surprise(heard, value_m)) > usual_gate(guide.believed, limits.guide_jump_m) * heard.age**2:
+        guide.wait = CALM_FRAMES if guide.doubted < BRIEF else BRIEF  # noise is smooth for a moment at times
+    elif guide.repeats > 0 and guide.believed.spread_m > 0.0:
+        guide.wait = CALM_FRAMES
+    elif guide.wait == 0:
+        _judge(guide, limits, value_m)
+    elif guide.wait == -SETTLED:  # a lasting step: go on from it, to see exactly when it is undone
+        guide.offset_m += guide.jump_m
+        guide.offset_error_m += guide.jump_error_m
+        _resume(guide, guide.jump_m)
+
+
+@kernel
+def _judge(guide: Guide, limits: Limits, value_m: float) -> None:
+    off_m, allowed_m, rate_m = _stray(guide, limits, value_m)
+    if abs(guide.offset_m + off_m) < min(guide.offset_error_m + allowed_m, 0.5 * abs(guide.offset_m)):
+        guide.offset_m = guide.offset_error_m = 0.0
+        _resume(guide, off_m)
+        return
+    step_m, brief = off_m, guide.doubted <= BRIEF
+    if brief:  # a push on the spacecraft changes the rate and leaves no step
+        pushed_m = (guide.heard.rate_m - rate_m) * guide.believed.age
+        step_m -= min(max(off_m, min(pushed_m, 0.0)), max(pushed_m, 0.0))
+    persists = guide.believed.age <= BRIEF and abs(step_m - guide.jump_m) < 0.5 * abs(guide.jump_m)
+    if abs(step_m) <= allowed_m and not persists:
+        _resume(guide, 0.0)
+    else:
+        guide.jump_m, guide.jump_error_m = off_m, allowed_m
+
+
+@kernel
+def _resume(guide: Guide, step_m: float) -> None:
+    """Follow the readings again, which have stepped by this much."""
     believed, heard = guide.believed, guide.heard
-    rough = abs(surprise(heard, value_m)) > usual_gate(believed, limits.guide_jump_m) * heard.age**2
-    guide.calm = 0 if rough else guide.calm + 1
-    if guide.calm != CALM_FRAMES or (guide.repeats > 0 and believed.spread_m > 0.0):
-        return False
-    off_m, allowed_m = surprise(believed, value_m), gate(believed, limits.guide_jump_m)
-    if believed.age <= STEP_FRAMES and abs(off_m - guide.jump_m) < 0.5 * abs(guide.jump_m):
-        return False
-    # A push on the spacecraft changes the rate and leaves no step.
-    pushed = abs(off_m - (heard.rate_m - believed.rate_m) * believed.age) <= allowed_m
-    if abs(off_m) > allowed_m and not (pushed and believed.age <= STEP_FRAMES):
-        return False
-    believed.value_m, believed.rate_m, believed.age, believed.last_gap = (
-        heard.value_m,
-        heard.rate_m,
-        heard.age,
-        1,
-    )
-    return True
+    shift(guide.course, step_m)
+    extend(guide.course, heard.value_m, believed.age - heard.age)
+    believed.value_m, believed.rate_m = heard.value_m, heard.rate_m
+    believed.age, believed.last_gap, guide.doubted = heard.age, 1, 0
 
 
 @kernel
@@ -94,10 +137,11 @@ def review_guide(guide: Guide, limits: Limits, value_m: float) -> None:
     # A repeat may be the first frame of a stuck sensor, so it must not bend the course that we believe.
     unproven = guide.repeats > 0 and guide.believed.rate_m != 0.0 and guide.repeats < 4 * SETTLED
     if not (guide.doubted or guide.stuck or unproven):
+        extend(guide.course, value_m, guide.believed.age)
         remember(guide.believed, value_m, limits.guide_jump_m)
 
 
 @kernel
 def forget_guide(guide: Guide) -> None:
-    guide.believed.readings = guide.heard.readings = guide.repeats = 0
-    guide.doubted = guide.stuck = False
+    guide.believed.readings = guide.heard.readings = guide.course.frames = guide.repeats = guide.doubted = 0
+    guide.stuck, guide.offset_m, guide.offset_error_m = False, 0.0, 0.0

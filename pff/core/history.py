@@ -60,7 +60,7 @@ def has_seized(history: History, value_m: float) -> bool:
     if value_m != history.value_m:
         return False
     steady = history.moving >= SETTLED and history.readings >= SETTLED
-    return steady and abs(history.rate_m) > max(4.0 * history.spread_m, CREEP_M)
+    return steady and abs(history.rate_m) > usual_gate(history, CREEP_M)
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pff.core.gauges import Health
+from pff.core.guides import is_suspect
 from pff.core.state import Cycle
 from pff.runtime.monitor import BINS, FINE_BITS, INTERVALS, WORST, Histogram, Miss, Monitor
 from pff.runtime.schedule import Schedule
@@ -46,7 +47,7 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
     gauges: Any = state.gauges.each[:links]
     guides = [state.guides[index] for index in (1, 2, 0)]
     health = [
-        "lost" if g.lost else "stuck" if g.stuck else "doubted" if g.doubted else "good" for g in guides
+        "lost" if g.lost else "stuck" if g.stuck else "doubted" if is_suspect(g) else "good" for g in guides
     ]
     return {
         "mode": _mode(cycle),

@@ -167,3 +167,35 @@ def test_no_run_of_gauge_faults_gives_a_wrong_good_command(seed):
     flown = Flown().fly(frames)
     assert flown.worst_good_m(frames) < 15e-9  # a jump within nanometres of whole slips passes for them
     assert np.isfinite([flown[key] for key in ("estimate_m", "delay_m", "rate_m_s", "dz_ff")]).all()
+
+
+def slow_and_noisy(count):
+    frames = smooth(CONFIG, count, flex_m=3e-8)
+    frames.links_m[:] += np.random.default_rng(0).normal(0, 1e-10, frames.links_m.shape)
+    return frames
+
+
+@pytest.mark.parametrize("stuck", range(14))
+def test_a_gauge_that_sticks_while_another_is_lost_is_not_believed(stuck):
+    frames, lost = slow_and_noisy(700), (stuck + 2) % 14
+    frames.links_m[200:400, lost] = np.nan
+    frames.links_m[220:450, stuck] = frames.links_m[219, stuck]
+    flown = Flown().fly(frames)
+    assert flown.worst_good_m(frames) < 20e-9
+    assert flown["status"][-1] == 0
+
+
+def test_a_gauge_on_trial_and_one_in_doubt_vouch_for_each_other_when_both_are_right_again():
+    frames = slow_and_noisy(400)
+    frames.links_m[113:117, 1] -= 1.2e-6
+    frames.links_m[125:182, 12] -= 1.1e-4
+    flown = Flown().fly(frames)
+    assert flown["status"][[120, 180, -1]].tolist() == [1, 3, 0]
+    assert flown.worst_good_m(frames) < 5e-9
+
+
+@pytest.mark.parametrize("digit_m", [2e-11, 1e-10])
+def test_gauges_with_a_coarse_last_digit_are_not_taken_for_stuck(digit_m):
+    frames = slow_and_noisy(5000)
+    frames.links_m[:] = np.round(frames.links_m / digit_m) * digit_m
+    assert "gauge_stuck" not in Flown().fly(frames).events()

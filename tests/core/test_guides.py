@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pff.core.actions import Do
-from tests.truth import Flown, configured, observe, packets, smooth
+from tests.truth import Flown, configured, observe, packets, ringing, smooth
 
 CONFIG = configured()
 SLEW_M = CONFIG.loop.recovery_m_s * 1e-3
@@ -36,6 +36,43 @@ def test_a_lasting_step_is_held_until_the_operator_believes_it():
     flown.act(Do.TRACK)
     assert flown.fly(frames, 1000)["status"][-1] == 0
     assert largest_jump_m(flown) < 1.1 * SLEW_M
+
+
+def noisy_ringing(count, seed=0):
+    frames = ringing(CONFIG, np.arange(count) * 1e-3)
+    frames.delays_m[:] += np.random.default_rng(seed).normal(0, 2e-9, (count, 2))
+    return frames
+
+
+@pytest.mark.parametrize("how", ["lost", "stuck", "glitch", "no packets"])
+@pytest.mark.parametrize(("length", "hop_m"), [(3, 300e-9), (20, -1.3e-6), (100, 3e-6)])
+def test_a_guide_that_returns_on_another_fringe_is_not_believed_until_it_hops_back(how, length, hop_m):
+    frames, gap = noisy_ringing(1500), slice(600, 600 + length)
+    frames.delays_m[gap.stop : 1000, 0] += hop_m
+    frames.delays_m[850, 0] += 1e-3  # a later glitch must not excuse the hop
+    frames.delays_m[gap, 0] += {"lost": np.nan, "glitch": 1e-3}.get(how, 0)
+    if how == "stuck":
+        frames.delays_m[gap, 0] = frames.delays_m[599, 0]
+    flown = Flown().fly(frames, stop=600).fly(frames, gap.stop if how == "no packets" else 600)
+    assert (flown["status"][(flown["seq"] >= gap.stop) & (flown["seq"] < 1000)] >= 2).all()
+    assert not flown["status"][-400:].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaps_of_any_length_raise_no_alarm(seed):
+    frames, random, flown = noisy_ringing(12_000, seed), np.random.default_rng(seed), Flown()
+    start = 0
+    while start < 11_000:
+        stop = start + int(np.exp(random.uniform(0, 6.5)))
+        flown.fly(frames, start, stop)
+        start = stop + int(np.exp(random.uniform(0, 4)))
+    assert "guide_glitch" not in flown.events()
+
+
+def test_a_noise_free_ramp_may_stop_dead_and_start_again():
+    pitch = np.cumsum(np.where((np.arange(900) >= 600) & (np.arange(900) < 630), 0, 5e-9))
+    flown = Flown().fly(observe(CONFIG, np.outer(pitch, [1, 0, 0]), np.zeros((900, 1, 1))))
+    assert flown.events() == {}
 
 
 def test_a_guide_that_loses_lock_and_wanders_is_not_believed():
