@@ -86,7 +86,7 @@ def _is_ours(folder: Path, user: int) -> bool:
     return status.st_uid == user and not status.st_mode & stat.S_IWOTH and os.access(folder, os.W_OK)
 
 
-class Fields(np.void):
+class Fields(np.void):  # type: ignore[misc]
     """A record as Python sees it. With np.record, each field or call of a large one costs about 100 µs."""
 
     def __getattr__(self, name: str) -> Any:

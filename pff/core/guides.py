@@ -26,6 +26,7 @@ class Guide(Record):
     wait: int  # smooth readings until it is judged
     jump_m: float  # the surprise that raised the doubt, and then the step that was left
     jump_error_m: float
+    stepped: bool  # it left its course but kept its rate, which no real turn does
     offset_m: float  # the sum of its lasting steps; until they are undone it is followed but not believed
     offset_error_m: float
     repeats: int
@@ -94,7 +95,7 @@ def _reconsider(guide: Guide, limits: Limits, value_m: float) -> None:
         guide.wait = CALM_FRAMES
     elif guide.wait == 0:
         _judge(guide, limits, value_m)
-    elif guide.wait == -SETTLED:  # a lasting step: go on from it, to see exactly when it is undone
+    elif guide.wait == -SETTLED and guide.stepped:  # go on from the step, to see exactly when it is undone
         guide.offset_m += guide.jump_m
         guide.offset_error_m += guide.jump_error_m
         _resume(guide, guide.jump_m)
@@ -107,15 +108,14 @@ def _judge(guide: Guide, limits: Limits, value_m: float) -> None:
         guide.offset_m = guide.offset_error_m = 0.0
         _resume(guide, off_m)
         return
-    step_m, brief = off_m, guide.doubted <= BRIEF
-    if brief:  # a push on the spacecraft changes the rate and leaves no step
-        pushed_m = (guide.heard.rate_m - rate_m) * guide.believed.age
+    step_m, pushed_m = off_m, (guide.heard.rate_m - rate_m) * guide.believed.age
+    if guide.doubted <= BRIEF:  # a push on the spacecraft changes the rate and leaves no step
         step_m -= min(max(off_m, min(pushed_m, 0.0)), max(pushed_m, 0.0))
     persists = guide.believed.age <= BRIEF and abs(step_m - guide.jump_m) < 0.5 * abs(guide.jump_m)
     if abs(step_m) <= allowed_m and not persists:
         _resume(guide, 0.0)
     else:
-        guide.jump_m, guide.jump_error_m = off_m, allowed_m
+        guide.jump_m, guide.jump_error_m, guide.stepped = off_m, allowed_m, abs(pushed_m) < abs(off_m)
 
 
 @kernel
