@@ -1,6 +1,7 @@
 """The `hwsim` command. Each subcommand imports what it needs only when it runs, so that help is instant."""
 
 from hwsim.cli.campaign import campaign
+from hwsim.cli.interrupts import raise_on_signals
 from hwsim.cli.latency import latency
 from hwsim.cli.run import init, run, serve
 from hwsim.cli.science import reproduce, survey
@@ -21,4 +22,5 @@ app.command()(latency)
 
 
 def main() -> None:
+    raise_on_signals()
     launch(app)

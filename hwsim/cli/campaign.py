@@ -1,7 +1,6 @@
 """`hwsim campaign`."""
 
 import os
-import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -52,7 +51,6 @@ def campaign(
     from hwsim.testbench.campaign.plan import make_plan
     from hwsim.testbench.suite import find_scenario
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if jobs is None:
         jobs = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not 1 <= jobs <= MAX_JOBS:

@@ -2,9 +2,7 @@
 
 import math
 import os
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from hwsim.cli.interrupts import Interruption
 from pff.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,28 +24,6 @@ Seed = Annotated[int | None, Option(metavar="N", help="Replace the scenario's se
 Lockstep = Annotated[bool, Option("--lockstep", help="No clock: each frame waits for its command.")]
 JsonFile = Annotated[Path | None, Option("--json", metavar="FILE", help="Write the figures as JSON.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE", help="Write a self-contained HTML report.")]
-
-
-class Interruption:
-    """Ctrl-C and SIGTERM. The first one during a run only asks, so that the run can still be summed up."""
-
-    def __init__(self) -> None:
-        self.asked = self.running = False
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._handle)
-        sys.unraisablehook = self._insist
-
-    def _handle(self, *_: object) -> None:
-        again, self.asked = self.asked, True
-        if again or not self.running:
-            raise KeyboardInterrupt
-
-    def _insist(self, lost: Any) -> None:
-        """An interrupt that lands in one of the compiler's callbacks is dropped, so send it again."""
-        if lost.exc_type is KeyboardInterrupt:
-            threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
-        else:
-            sys.__unraisablehook__(lost)
 
 
 def run(

@@ -1,6 +1,5 @@
 """`hwsim test`."""
 
-import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -68,7 +67,6 @@ def test(
         check_writable(wanted, overwrite=True)
     under_test = Software(command=software, running=running, timeout_s=timeout, start_timeout_s=start_timeout)
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     done: list[suite.Result] = []
     console, errors = Console(highlight=False), Console(stderr=True)
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn()

@@ -1,6 +1,5 @@
 """`hwsim verify`."""
 
-import signal
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -79,7 +78,6 @@ def verify(
         check_writable(json, overwrite=True)
 
     console = Console()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         Console(stderr=True).status(f"Checking the {side} side"),
         capture.started(software, settings, lockstep) as (settings, findings),
