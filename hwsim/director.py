@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from hwsim.instrument.faults import LASTING
+from hwsim.instrument.faults import DISCONNECTING, LASTING
 from hwsim.instrument.simulator import Simulator
 from hwsim.judging.tally import Tally
 from hwsim.links.bus import BusLink
@@ -32,9 +32,8 @@ class Director:
         self._simulator, self._link, self._tally, self._lockstep = simulator, link, tally, lockstep
         self._agenda: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._planned: list[
-            tuple[int, int | None, Happening]
-        ] = []  # its first frame, and where recovery starts
+        # Each with its first frame, and the frame from which its recovery counts.
+        self._planned: list[tuple[int, int | None, Happening]] = []
         self._earlier: Counter[str] | None = None  # what earlier lives of the loop counted
         self._down = 0
 
@@ -98,7 +97,7 @@ class Director:
         ):
             return self._at(first, lambda: link.stall((end - first) / self._simulator.rate_hz))
         self._simulator.add_fault(event, first, end)
-        if event.fault in ("instrument_restart", "link_down"):
+        if event.fault in DISCONNECTING:
             self._at(first, link.reconnect)
         elif event.fault == "loop_restart":
             self._at(first, self._kill)

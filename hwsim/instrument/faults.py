@@ -18,6 +18,7 @@ COLUMNS = np.array(
 JUNK, STRAY_METROLOGY, STRAY_GUIDE, METROLOGY, GUIDE, SCIENCE, TICK = range(len(COLUMNS))
 CHOSEN = {"metrology": [METROLOGY], "guide": [GUIDE], "both": [METROLOGY, GUIDE]}
 LASTING = ("gauge_slip", "gauge_drift")  # what these add to a reading stays there
+DISCONNECTING = ("instrument_restart", "link_down")
 
 
 @dataclass
@@ -110,7 +111,7 @@ def misdeliver(fault: Fault, rows: np.ndarray, ages: np.ndarray, mail: Mail, fra
             mail.copies[rows, JUNK] += keys["count"]
         case "instrument_pause" | "loop_restart":
             mail.copies[rows] = 0
-        case "instrument_restart" | "link_down":
+        case name if name in DISCONNECTING:
             mail.copies[rows], frames["deaf"][rows] = 0, True
         case "loop_stall":  # where the loop cannot be stopped, its packets wait for it
             mail.late[rows] = (fault.end - fault.first - ages)[:, None]

@@ -11,6 +11,7 @@ from pff.jit import kernel
 from pff.wire.encode import Answer
 
 SAME_STAR_RAD = 1e-9
+LONG_PAUSE = 8  # frames, as in the protocol
 
 
 @kernel
@@ -19,21 +20,23 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
     mask, now = len(rings.frames) - 1, max(instrument.played - 1, 0)
     current, period_ns = rings.frames[now & mask], instrument.period_ns
     instrument.commands += 1
-    instrument.cycle_breaks += not instrument.fresh and command.cycle != instrument.last.cycle + 1
+    follows = not (instrument.fresh or instrument.rejoined)
+    instrument.cycle_breaks += follows and command.cycle != instrument.last.cycle + 1
     copy(instrument.last, command)
     index = now + round((command.t_ns - current.t_ns) / period_ns)
     frame = rings.frames[index & mask]
-    known = (
-        instrument.graded <= index < instrument.released and abs(command.t_ns - frame.t_ns) < period_ns / 2
-    )
-    if not known or (command.status < 2 and command.seq != frame.seq):
+    # A restart takes the stamps back, so a command from before it can match a frame that is yet to come.
+    due = instrument.graded <= index < min(instrument.released, arrival + 2)
+    known = due and abs(command.t_ns - frame.t_ns) < period_ns / 2
+    if not known or (command.status < 2 and (command.seq != frame.seq or index > now)):
         instrument.strays += 1
     elif not current.deaf:
         lead = (command.for_ns - frame.t_ns) / period_ns
         order = _order(instrument, rings, command, arrival, index + lead, frame.retiling)
         frame.jump_m = max(frame.jump_m, _jump_m(instrument, order))
-        frame.answers += 1
-        if frame.answers == 1:
+        first, repeatable = frame.answers == 0, _note_answer(instrument, index, command.status)
+        frame.answers += first or not repeatable
+        if first:
             frame.status, frame.estimate_m, frame.delay_m = (
                 command.status,
                 command.estimate_m,
@@ -43,7 +46,19 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
             frame.lead, frame.baseline = lead, order.baseline
             store(frame.star, vec(order.star))
             store(frame.solved_m, vec(command.baseline_m))
-    instrument.fresh = False
+    instrument.fresh = instrument.rejoined = False
+
+
+@kernel
+def _note_answer(instrument: Instrument, index: int, status: int) -> bool:
+    """Returns whether the frame may be answered again: on the clock, one coasted in a long pause may."""
+    if not instrument.lockstep and instrument.newest_answered - instrument.newest_solved >= LONG_PAUSE:
+        instrument.newest_repeatable = instrument.newest_answered
+    repeatable = instrument.newest_solved < index <= instrument.newest_repeatable
+    instrument.newest_answered = max(instrument.newest_answered, index)
+    if status < 2:
+        instrument.newest_solved = max(instrument.newest_solved, index)
+    return repeatable
 
 
 @kernel

@@ -172,6 +172,8 @@ class Simulator:
         )
         if active or len(self._waiting):
             posts = np.concatenate([self._waiting, posts])
+            for cut in (f.first for f, *_ in active if f.event.fault in faults.DISCONNECTING):
+                posts = posts[(posts["frame"] >= cut) | (posts["due"] < cut)]  # the rest go with the link
             posts = posts[np.argsort(posts["due"], kind="stable")]
             posts, self._waiting = np.split(posts, [np.searchsorted(posts["due"], first + len(frames))])
         slots = (self.state.posted + np.arange(len(posts))) & (len(self.rings.posts) - 1)
@@ -203,10 +205,8 @@ class Simulator:
         scenario, state, rate_hz = self.scenario, Instrument.new(), self.rate_hz
         line, fringe, settings = state.line, state.fringe, scenario.delay_line
         state.period_ns, state.steps, state.fresh = 1e9 / rate_hz, self.steps, True
-        state.latency, state.turnaround = (
-            scenario.clock.latency_s * rate_hz,
-            scenario.clock.turnaround(rate_hz),
-        )
+        state.lockstep, state.latency = self._lockstep, scenario.clock.latency_s * rate_hz
+        state.turnaround = scenario.clock.turnaround(rate_hz)
         state.rest_m[:] = self._sensors.spans_m[:2]
         fringe.wavenumber, fringe.coherence_m = (
             2 * np.pi / scenario.science.wavelength_m,

@@ -48,7 +48,7 @@ class Frame(Record):
     science_m: float  # as measured; NaN without a fringe
     visibility: float  # of the exposure that ends here; else NaN
 
-    answers: int
+    answers: int  # without the repeats that the protocol allows
     status: int  # of the first answer; -1 without one
     latency_s: float
     estimate_m: float
@@ -85,6 +85,7 @@ class Fringe(Record):
 
 
 class Instrument(Record):
+    lockstep: bool
     period_ns: float
     latency: float  # in frames, as is `turnaround`
     turnaround: float
@@ -105,6 +106,10 @@ class Instrument(Record):
     commands: int
     last: Answer
     fresh: bool  # the loop has just started, so its next command follows no other
+    rejoined: bool  # the connection was dropped, and commands may have gone with it
+    newest_answered: int
+    newest_solved: int
+    newest_repeatable: int  # the last frame that was coasted in a long pause
     malformed: int
     cycle_breaks: int
     strays: int

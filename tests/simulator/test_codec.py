@@ -20,11 +20,7 @@ OTHER = st.recursive(
     st.none() | st.text(max_size=3) | REAL, lambda inner: st.lists(inner, max_size=3), max_leaves=5
 )
 QUICK = settings(max_examples=100, deadline=None, derandomize=True)
-
-
-@entry
-def compiled_read(codec, data, size):
-    return read(codec, data, size)
+compiled_read = entry(read)  # cached with hwsim, so that a change there is noticed
 
 
 def heard(packet):

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hwsim.instrument.fringe import obey
 from hwsim.instrument.simulator import Simulator
 from hwsim.judging.curves import Latencies
 from hwsim.judging.recovery import Recoveries
@@ -14,6 +15,8 @@ from hwsim.rig import Rig, run_scenario
 from hwsim.timeline import FAULTS
 from pff.errors import InputError
 from pff.ground.recording import replay_blocks
+from pff.jit import entry
+from pff.wire.encode import Answer
 from tests.simulator.kit import events, figures, frames, scenario
 
 BASE = {"base": "nominal", "duration_s": 3, "roll": {"kind": "measured"}}
@@ -79,6 +82,42 @@ def test_a_pause_stops_seq_and_a_restart_takes_it_and_the_clock_back():
     assert run["seq"][[99, 300, 499, 700]].tolist() == [169, 170, 369, 70]
     assert run["t_ns"][[300, 700]].tolist() == [5_300_000_000, 5_000_000_000]
     assert np.flatnonzero(run["answers"] == 0).tolist() == [*range(100, 300), *range(500, 700)]
+
+
+@pytest.mark.parametrize(("at_s", "for_s"), [(0.5, 0.3), (0.1, 0.5)], ids=["yet to come", "just played"])
+def test_a_frame_from_before_a_restart_is_not_taken_for_the_new_one_with_its_stamps(at_s, for_s):
+    stall = {"at_s": at_s, "fault": "loop_stall", "for_s": for_s}
+    restart = {"at_s": at_s + 0.05, "fault": "instrument_restart", "for_s": 0.05}
+    found = figures(base="ideal", duration_s=2, timeline=[stall, restart])
+    assert (found.answered_twice, found.strays) == (0, 0)
+    assert found.good > 1000 and found.error_max_m < 1e-12
+
+
+compiled_obey = entry(obey)
+
+
+def obeyed(answers, lockstep):
+    """The instrument after 100 frames and these commands, each a frame and a status."""
+    simulator, command = Simulator(scenario(), lockstep), Answer.new()
+    simulator.release(200)
+    simulator.state.played = 100
+    for command.cycle, (command.seq, command.status) in enumerate(answers):
+        command.t_ns = command.for_ns = command.seq * 1_000_000
+        compiled_obey(simulator.state, simulator.rings, command, 99.5)
+    return np.flatnonzero(simulator.rings.frames["answers"] > 1).tolist(), simulator.state.strays
+
+
+def test_only_the_repeats_that_the_protocol_allows_go_uncounted():
+    pause = [(0, 0), *((frame, 2) for frame in range(1, 20))]
+    assert obeyed([*pause, (3, 0), (4, 2), (5, 0)], lockstep=False) == ([], 0)
+    assert obeyed([*pause, (3, 0)], lockstep=True) == ([3], 0)
+    assert obeyed([*pause, (3, 0), (3, 0)], lockstep=False) == ([3], 0)
+    assert obeyed([*pause[:5], (3, 0)], lockstep=False) == ([3], 0)
+
+
+def test_a_command_for_a_frame_that_is_yet_to_come_is_a_stray():
+    assert obeyed([(99, 0), (100, 2)], lockstep=False) == ([], 0)
+    assert obeyed([(100, 0), (150, 2)], lockstep=False) == ([], 2)
 
 
 def test_a_restarted_instrument_counts_afresh():
