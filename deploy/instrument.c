@@ -171,9 +171,11 @@ static int fail(const char *what, const char *why) { return fprintf(stderr, "%s:
 
 int main(int argc, char **argv) {
     int lockstep = argc == 5 && !strcmp(argv[4], "--lockstep"), linger_ms = 200;
+    int queue = 20000; /* after a stall, all the frames that are due leave at once */
     if (argc != 4 && !lockstep) return fail("usage", "instrument SENSORS COMMANDS FRAMES [--lockstep]");
     void *context = zmq_ctx_new(), *sensors = zmq_socket(context, ZMQ_PUB), *commands = zmq_socket(context, ZMQ_SUB);
     zmq_setsockopt(sensors, ZMQ_LINGER, &linger_ms, sizeof linger_ms);
+    zmq_setsockopt(sensors, ZMQ_SNDHWM, &queue, sizeof queue);
     zmq_setsockopt(commands, ZMQ_LINGER, &linger_ms, sizeof linger_ms);
     zmq_setsockopt(commands, ZMQ_SUBSCRIBE, "", 0);
     if (zmq_bind(sensors, argv[1])) return fail(argv[1], zmq_strerror(zmq_errno()));

@@ -28,6 +28,7 @@ PING_MS = 50
 PING_AGAIN_S = 1.0
 REBIND_S = 2.0
 HEAD_START_NS = 5_000_000
+QUEUE_PACKETS = 30_000  # after a stall of its own the simulator sends all that is due at once
 
 
 class BusLink:
@@ -65,9 +66,10 @@ class BusLink:
         self._start_software()
         self._desk.stop = True  # so that the next call only compiles, while the software does the same
         state, rings = self._simulator.state, self._simulator.rings
-        play_in_step(state, rings, self._desk, 0) if self._lockstep else play_on_time(
-            state, rings, self._desk
-        )
+        if self._lockstep:
+            play_in_step(state, rings, self._desk, 0)
+        else:
+            play_on_time(state, rings, self._desk)
         self._connect()
         if not self._software.optional:
             self._shake_hands()
@@ -97,7 +99,7 @@ class BusLink:
 
     def check(self) -> None:
         """Raise if the software has died, or has been quiet for too long."""
-        software, commands, now_s = self._software, self._simulator.state.commands, time.monotonic()
+        now_s, software, commands = time.monotonic(), self._software, self._simulator.state.commands
         if self._process is not None:
             self._process.check()
         if commands != self._heard or self._down or software.optional:
@@ -146,6 +148,7 @@ class BusLink:
                 time.sleep(0.001)
         self._connect()
         if not self._lockstep:
+            self._simulator.state.rejoined = True
             self._resume()
         elif not self._down:
             self._shake_hands()
@@ -159,6 +162,11 @@ class BusLink:
         if self._process is not None:
             self._process.end(patience_s=0)
             self._process, self._down = None, True
+            if not self._lockstep:  # what it last sent must not pass for its successor's first command
+                self._halt()
+                self._commands.close()
+                self._connect()
+                self._resume()
 
     def launch(self) -> None:
         if self._down:
@@ -184,7 +192,7 @@ class BusLink:
 
     def _bind(self) -> None:
         # Lockstep must lose nothing, even in a flood, and never has more than a frame's packets queued.
-        queue = 0 if self._lockstep else 1000
+        queue = 0 if self._lockstep else QUEUE_PACKETS
         self._sensors = sockets.bind(
             self._context, zmq.PUB, self.bus.sensors[0], self._config.security, queue
         )
@@ -209,10 +217,9 @@ class BusLink:
                     f"the software never answered a ping within {timeout_s:g} s; it should connect to "
                     f"{self.bus.sensors[0]} and publish on {self.bus.commands}"
                 )
-        settled_s = time.monotonic() + PING_MS / 1000
-        while (left_s := settled_s - time.monotonic()) > 0:  # pongs to the earlier pings
-            if self._commands.poll(math.ceil(1000 * left_s)):
-                self._commands.recv()
+        time.sleep(PING_MS / 1000)
+        while self._commands.poll(0):  # pongs to the earlier pings
+            self._commands.recv()
         self._quiet_from_s = time.monotonic()
 
     def _ponged(self) -> bool:

@@ -64,16 +64,17 @@ def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, end: int) -> 
             if desk.awaiting:
                 send(desk.sensors, PING, len(PING))
             continue
+        now_ns = clock_ns(desk.commands)  # before looking, so that a stall here cannot use up the grace
         size = receive(desk.commands, desk.inbox)
         arrival = instrument.played - 1 + instrument.latency + instrument.turnaround
-        if size < 0:
-            sleep(desk.commands, GRACE_NS // 4)
-        elif _hear(instrument, rings, desk, size, arrival) == Reply.PONG:
-            desk.ponged_ns = clock_ns(desk.commands)
-        if desk.ponged_ns and instrument.commands > desk.commands_before:
+        answered = instrument.commands > desk.commands_before
+        if size >= 0:  # read on until there is no more, or a spare pong would stand for the next frame's
+            if _hear(instrument, rings, desk, size, arrival) == Reply.PONG:
+                desk.ponged_ns = clock_ns(desk.commands)
+        elif desk.ponged_ns and (answered or now_ns >= desk.ponged_ns + GRACE_NS):
             desk.awaiting = False
-        elif desk.ponged_ns and size < 0:
-            desk.awaiting = clock_ns(desk.commands) < desk.ponged_ns + GRACE_NS
+        else:
+            sleep(desk.commands, GRACE_NS // 4)
 
 
 @kernel

@@ -26,12 +26,13 @@ from pff.runtime import endpoints, sockets
 from pff.wire.packets import Ping, Pong, pack
 
 MOST_BYTES = 256 << 20  # a capture ends early rather than fill the memory
+QUEUE_PACKETS = 30_000  # so that a stall of this host does not look like the peer's loss
 MOST_SILENCES = 3  # in lockstep, unanswered frames before the exam is given up
 
 
 @contextmanager
 def _bound(context: zmq.Context, endpoint: str, config: Config) -> Iterator[zmq.Socket]:
-    socket = sockets.bind(context, zmq.PUB, endpoint, config.security)
+    socket = sockets.bind(context, zmq.PUB, endpoint, config.security, QUEUE_PACKETS)
     try:
         yield socket
     finally:
@@ -62,7 +63,7 @@ def started(command: str, config: Config, lockstep: bool) -> Iterator[tuple[Conf
 
 class Inbox:
     def __init__(self, socket: zmq.Socket, protocol: dict[str, dict[str, str]]) -> None:
-        self.socket, self.protocol = socket, protocol
+        self.socket, self.protocol, socket.rcvhwm = socket, protocol, QUEUE_PACKETS
         self.captured: list[Captured] = []
         self.bytes = 0
 
@@ -70,9 +71,8 @@ class Inbox:
         """Capture until the deadline. Yields each packet, as an empty one if it is malformed."""
         while (left_ns := deadline_ns - time.monotonic_ns()) > 0 and self.bytes < MOST_BYTES:
             if not self.socket.poll(0):
-                select.select(
-                    [self.socket.fileno()], [], [], left_ns * 1e-9
-                )  # finer than ZeroMQ's milliseconds
+                # This is finer than ZeroMQ's milliseconds.
+                select.select([self.socket.fileno()], [], [], left_ns * 1e-9)
                 continue
             at_ns = time.monotonic_ns()
             parts = [part[: MAX_PACKET_BYTES + 1] for part in self.socket.recv_multipart()]
@@ -110,9 +110,15 @@ def listen(config: Config, duration_s: float, timeout_s: float, probe: Probe | N
                 break
         else:
             return inbox.captured
+        fewest = len(inbox.captured) + duration_s * config.loop.rate_hz  # a frame has two packets or more
         try:
             for packet in inbox.within(duration_s):
                 respond(packet)
+            if len(inbox.captured) < fewest:  # a stall at either end took most of the time
+                for packet in inbox.within(timeout_s):
+                    respond(packet)
+                    if len(inbox.captured) >= fewest:
+                        break
         finally:
             if commands and probe and probe.sent:  # leave the delay line where it was found
                 home = {"cycle": len(probe.sent), "delay_m": probe.origin_m, "status": 3}

@@ -1,6 +1,5 @@
 """Mark flight software's answers to the exam."""
 
-from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +10,8 @@ from hwsim.testbench.verify.spelling import COMMANDS, Captured, Fields, precisio
 from pff.config import Config
 from pff.geometry import span, unit
 from pff.wire.packets import Status
+
+LONG_PAUSE = 8  # frames, as in the protocol
 
 
 def check_flight(
@@ -55,22 +56,39 @@ def _cycles(commands: list[Fields]) -> Finding:
 
 
 def _answered(exam: Exam, answers: list[Fields], sent: int, lockstep: bool) -> list[Finding]:
-    times = Counter(c["frame"] for c in answers)
+    answered = {c["frame"] for c in answers}
     solved = {c["frame"] for c in answers if c["status"] <= Status.DEGRADED}
     faults = []
-    if twice := [k for k, n in times.items() if n > 1]:
+    if twice := _answered_twice(answers, lockstep):
         faults.append(f"{len(twice)} frames were answered twice, first on {exam.kinds[twice[0]]}")
-    if max(times) < len(exam.kinds) * 0.95:
-        faults.append(f"the commands stopped at frame {max(times) + 1}, on {exam.kinds[max(times) + 1]}")
+    if (end := max(answered) + 1) <= len(exam.kinds) * 0.95:
+        faults.append(f"the commands stopped at frame {end}, on {exam.kinds[end]}")
     for kind in (PLAIN, *ODDITIES):
-        frames = {k for k in range(max(times) + 1) if exam.kinds[k] == kind}
+        frames = {k for k in range(end) if exam.kinds[k] == kind}
         # Coasting is a lawful answer to a missing reading. On the clock, a busy host may cost any frame.
-        missed = frames - (times.keys() if kind in (NO_GAUGE, NO_GUIDE) else solved)
+        missed = frames - (answered if kind in (NO_GAUGE, NO_GUIDE) else solved)
         stalled = not lockstep and kind != PLAIN and min(frames, default=0) - 1 not in solved
-        if missed and not stalled and (missed == frames or (lockstep and missed - times.keys())):
+        if missed and not stalled and (missed == frames or (lockstep and missed - answered)):
             faults.append(f"{len(missed)} of {len(frames)} frames were not solved or not answered, on {kind}")
-    message = f"{len(times)} of {sent} frames answered and {len(solved)} solved"
+    message = f"{len(answered)} of {sent} frames answered and {len(solved)} solved"
     return [Finding("answers", "fail", fault) for fault in faults] or [Finding("answers", "pass", message)]
+
+
+def _answered_twice(answers: list[Fields], lockstep: bool) -> list[int]:
+    """On the clock, a frame that was coasted in a long pause may be answered again."""
+    answered: set[int] = set()
+    twice, newest, newest_solved, newest_repeatable = set(), -1, -1, -1
+    for command in answers:
+        frame = command["frame"]
+        if not lockstep and newest - newest_solved >= LONG_PAUSE:
+            newest_repeatable = newest
+        if frame in answered and not newest_solved < frame <= newest_repeatable:
+            twice.add(frame)
+        answered.add(frame)
+        newest = max(newest, frame)
+        if command["status"] <= Status.DEGRADED:
+            newest_solved = max(newest_solved, frame)
+    return sorted(twice)
 
 
 def _honesty(exam: Exam, answers: list[Fields]) -> Finding:
