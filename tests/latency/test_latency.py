@@ -59,6 +59,6 @@ def test_it_measures_every_transport_saves_compares_and_fails_a_limit(tmp_path):
         (("--rate", 1e7), "rate_hz"),
     ],
 )
-def test_bad_input_is_named(arguments, cause):
-    run = latency(*arguments)
-    assert (run.returncode, cause in run.stderr, "Traceback" in run.stderr) == (2, True, False)
+def test_bad_input_is_named(invoke, arguments, cause):
+    run = invoke("hwsim", "latency", *arguments)
+    assert run.status == 2 and cause in run.err

@@ -1,14 +1,13 @@
-import sys
 from contextlib import ExitStack
-from types import SimpleNamespace
+from functools import partial
 
 import pytest
 
-from pff.cli import main
 from pff.config import Config
 from pff.ground.client import Client
 from pff.runtime.flight import FlightLoop
-from tests.operating.peers import PATIENCE_S, Instrument, bus_in
+from tests.operating.peers import Instrument, bus_in
+from tests.processes import PATIENCE_S
 
 
 @pytest.fixture(autouse=True)
@@ -36,15 +35,5 @@ def fly(context, bus):
 
 
 @pytest.fixture
-def pff(monkeypatch, capfd):
-    """Run a command through its real entry point, without the cost of a new process."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["pff", *map(str, arguments)])
-        capfd.readouterr()
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, err = capfd.readouterr()
-        return SimpleNamespace(status=ended.value.code, out=out, err=err)
-
-    return run
+def pff(invoke):
+    return partial(invoke, "pff")

@@ -4,7 +4,6 @@ import json
 import socket
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager
 from itertools import combinations
 from pathlib import Path
@@ -15,9 +14,9 @@ import zmq
 
 from pff.config import REFERENCE_FIDUCIALS_M, Bus, Security
 from pff.runtime import sockets
+from tests.processes import PATIENCE_S, until
 
 ROOT = Path(__file__).parents[2]
-PATIENCE_S = 120
 FIDUCIALS_M = np.array(REFERENCE_FIDUCIALS_M)
 LINKS = [pair for pair in combinations(range(6), 2) if pair != (0, 5)]
 LENGTHS_M = np.array([np.linalg.norm(FIDUCIALS_M[j] - FIDUCIALS_M[i]) for i, j in LINKS])
@@ -68,15 +67,6 @@ def free_addresses(count):
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
-
-
-def until(condition):
-    """The first true value of a condition that is about to hold."""
-    deadline = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
-    return value
 
 
 class Instrument:

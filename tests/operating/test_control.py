@@ -11,17 +11,8 @@ from pff.errors import InputError
 from pff.ground.client import Client, NoAnswerError, RefusedError
 from pff.runtime import security, sockets
 from pff.runtime.flight import FlightLoop
-from tests.operating.peers import (
-    PATIENCE_S,
-    Instrument,
-    delay_m,
-    error_m,
-    frame,
-    free_addresses,
-    unit,
-    until,
-    write_security,
-)
+from tests.operating.peers import Instrument, delay_m, error_m, frame, free_addresses, unit, write_security
+from tests.processes import PATIENCE_S, until
 
 
 def test_each_command_takes_effect_at_the_cycle_that_it_names(fly):

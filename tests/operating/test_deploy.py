@@ -13,7 +13,8 @@ import pytest
 from hwsim.scenario import load_scenario
 from pff.configure import load_config
 from pff.runtime.flight import FlightLoop
-from tests.operating.peers import PATIENCE_S, ROOT, Instrument, error_m, free_addresses, until
+from tests.operating.peers import ROOT, Instrument, error_m, free_addresses
+from tests.processes import PATIENCE_S, until
 
 DEPLOY = ROOT / "deploy"
 

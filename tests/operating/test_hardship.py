@@ -16,7 +16,8 @@ from msgspec.structs import replace
 from pff.config import Config
 from pff.runtime import drivers
 from pff.runtime.flight import FlightLoop
-from tests.operating.peers import PATIENCE_S, ROOT, Instrument, error_m, until
+from tests.operating.peers import ROOT, Instrument, error_m
+from tests.processes import PATIENCE_S, until
 
 PEER = """
 import sys, zmq

@@ -19,7 +19,8 @@ from pff.runtime.engine import Engine
 from pff.runtime.journal import RING_BYTES
 from pff.runtime.recorder import Recorder
 from tests.operating import sample
-from tests.operating.peers import PATIENCE_S, Instrument, feed, flags, frame, ready, started, until
+from tests.operating.peers import Instrument, feed, flags, frame, ready, started
+from tests.processes import PATIENCE_S, until
 
 
 @pytest.fixture

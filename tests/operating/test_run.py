@@ -15,7 +15,8 @@ from pff.errors import InputError
 from pff.ground.client import Client
 from pff.runtime import drivers
 from pff.runtime.flight import FlightLoop
-from tests.operating.peers import PATIENCE_S, Instrument, error_m, flags, frame, ready, started, until
+from tests.operating.peers import Instrument, error_m, flags, frame, ready, started
+from tests.processes import PATIENCE_S, until
 
 
 def test_either_side_starts_first_or_restarts(context, bus, tmp_path):

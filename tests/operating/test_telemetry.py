@@ -11,7 +11,8 @@ from pff.config import Telemetry
 from pff.ground.watch import Dashboard
 from pff.runtime import sockets
 from pff.runtime.telemetry import EVENTS, HEALTH, MODES, Throttle
-from tests.operating.peers import PATIENCE_S, ROOT, error_m
+from tests.operating.peers import ROOT, error_m
+from tests.processes import PATIENCE_S
 
 
 def test_telemetry_is_decimated_and_holds_only_numbers(fly, context, bus):

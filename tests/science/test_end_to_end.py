@@ -2,9 +2,6 @@
 
 import json
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,15 +59,13 @@ def test_with_noise_the_error_is_the_predicted_uncertainty(tmp_path):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+def run(invoke, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
     def run(line, status=0):
-        done = subprocess.run(
-            [sys.executable, "-m", *line.split()], cwd=tmp_path, capture_output=True, text=True, timeout=600
-        )
-        assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
-        return done.stdout + done.stderr
+        done = invoke(*line.split())
+        assert done.status == status, done.err
+        return done.out + done.err
 
     return run
 

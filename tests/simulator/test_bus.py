@@ -8,10 +8,14 @@ import sys
 import time
 
 import msgspec
-import psutil
 import pytest
 import zmq
 
+from hwsim.instrument.grading import grade
+from hwsim.instrument.mechanics import measure, resonate, superpose
+from hwsim.instrument.simulator import Simulator
+from hwsim.links.players import play_on_time
+from hwsim.outcome import SoftwareError
 from hwsim.rig import Rig, run_scenario
 from hwsim.software import Software
 from pff.errors import InputError
@@ -19,6 +23,7 @@ from pff.runtime import sockets
 from pff.runtime.flight import FlightLoop
 from pff.runtime.security import make_keys
 from pff.wire.packets import Guide, Metrology, Science, unpack
+from tests.processes import await_end, until
 from tests.simulator.kit import MAX_COMPILE_S, scenario
 
 PATIENT = {"timeout_s": 60, "start_timeout_s": MAX_COMPILE_S}
@@ -40,7 +45,7 @@ while True:
         cycle += 1
         if cycle == 20 and flaw == "crash":
             sys.exit("out of cheese")
-        if cycle == 20 and flaw == "hang":
+        if cycle == 20 and flaw in ("hang", "stop"):
             time.sleep(1000)
         command = packet | {"type": "command", "cycle": cycle, "status": 0}
         command |= {"for_ns": packet["t_ns"], "estimate_m": -1, "delay_m": -1, "rate_m_s": 0, "dz_ff": 0}
@@ -55,18 +60,6 @@ def peer(folder, flaw, **timeouts):
     (folder / "peer.py").write_text(PEER)
     words = [sys.executable, str(folder / "peer.py"), "{sensors}", "{commands}", flaw, str(folder / "pids")]
     return Software(command=shlex.join(words), **(PATIENT | timeouts))
-
-
-def is_gone(pid):
-    deadline_s = time.monotonic() + 30
-    while time.monotonic() < deadline_s:
-        try:
-            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
-                return True
-        except psutil.NoSuchProcess:
-            return True
-        time.sleep(0.01)
-    return False
 
 
 def own_bus(folder):
@@ -126,6 +119,18 @@ def test_real_time_rides_a_stall_a_new_tile_and_both_restarts():
     assert 0 < found.latency_p50_s <= found.latency_max_s < 120 and outcome.timing["cycles"] > 0
 
 
+def test_nothing_compiles_once_the_clock_runs(short_path):
+    # Single frames at the grid's rate give arrays of one column, which numba could take for a new type.
+    run = scenario(base="nominal", flight={"bus": own_bus(short_path), "loop": {"rate_hz": 4000}})
+    with Rig(run, Software(running=True, optional=True), lockstep=False) as rig:
+        rig.inject("gauge_slip")
+        rig.inject("excess_motion", for_s=0)
+        rig.wait(0.2)
+        rig.outcome()
+    Simulator(run, lockstep=False).release(1)
+    assert [len(each.signatures) for each in (measure, superpose, resonate, grade, play_on_time)] == [1] * 5
+
+
 def test_software_that_is_already_running_is_counted_from_where_it_was(short_path):
     timeline = [{"at_s": 0.05, "fault": "packets_duplicated"}, {"at_s": 0.06, "fault": "loop_restart"}]
     run = scenario(base="ideal", duration_s=0.2, timeline=timeline, flight={"bus": own_bus(short_path)})
@@ -157,8 +162,15 @@ def test_breaches_of_the_protocol_are_counted(tmp_path):
 )
 def test_software_that_fails_is_an_error_and_leaves_no_process(tmp_path, flaw, lockstep, message):
     software = peer(tmp_path, flaw, timeout_s=60 if flaw == "crash" else 0.5)
-    assert message in run_scenario(scenario(duration_s=0.1), software, lockstep).error
-    assert all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split())
+    assert message in run_scenario(scenario(duration_s=120), software, lockstep).error
+    await_end((tmp_path / "pids").read_text().split())
+
+
+def test_a_hang_just_before_the_end_is_still_noticed(tmp_path):
+    with Rig(scenario(), peer(tmp_path, "stop", timeout_s=0.5), lockstep=False) as rig:
+        until(lambda: rig.last and rig.last.cycle == 19)
+        with pytest.raises(SoftwareError, match="stopped answering"):
+            rig.link.confirm()
 
 
 def test_software_that_never_joins_or_cannot_start():

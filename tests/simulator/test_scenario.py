@@ -7,6 +7,8 @@ import re
 import subprocess
 import sys
 import tomllib
+from functools import partial
+from importlib import import_module
 
 import pytest
 from msgspec import inspect
@@ -17,12 +19,12 @@ from hwsim.rig import run_scenario
 from hwsim.scenario import SHIPPED, Scenario, amend, load_scenario, parse_scenario, shipped_names
 from hwsim.timeline import COMMANDS, FAULTS
 from pff.errors import InputError
-from tests.simulator.kit import MAX_COMPILE_S, scenario
+from tests.simulator.kit import scenario
 
 
-def hwsim(*words):
-    command = [sys.executable, "-m", "hwsim", *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=MAX_COMPILE_S)
+@pytest.fixture
+def hwsim(invoke):
+    return partial(invoke, "hwsim")
 
 
 def test_shipped_scenarios_are_found_by_name_and_survive_a_round_trip():
@@ -76,45 +78,43 @@ def test_a_mistake_is_named(tmp_path, text, message):
         load_scenario(tmp_path / "bad.toml")
 
 
-def test_the_starting_scenario_runs_and_reports(tmp_path):
+def test_the_starting_scenario_runs_and_reports(hwsim, tmp_path):
     file, page, summary = (tmp_path / name for name in ("mine.toml", "run.html", "run.json"))
-    assert hwsim("init", file).returncode == 0
-    assert "exists" in hwsim("init", file).stderr
+    assert hwsim("init", file).status == 0
+    assert "exists" in hwsim("init", file).err
     done = hwsim("run", file, "--lockstep", "--seed", 7, "--report", page, "--json", summary)
     found, text = json.loads(summary.read_text()), page.read_text()
-    assert done.returncode == 0 and done.stdout.startswith("PASS mine")
+    assert done.status == 0 and done.out.startswith("PASS mine")
     assert (found["verdict"], found["seed"], found["counts"]["gauge_slip"]) == ("pass", 7, 1)
     for name in ("residual_rms_m", "unpredicted_rms_m", "error_rms_m"):
-        assert (
-            show(name, found["figures"][name]) in text and show(name, found["figures"][name]) in done.stdout
-        )
+        assert show(name, found["figures"][name]) in text and show(name, found["figures"][name]) in done.out
     assert text.count("<svg") == 3 and not re.search(r"https?:|<script|<link|src=", text)
     settings = html.unescape(re.search(r'<pre id="scenario">(.*?)</pre>', text, re.S)[1])
     assert parse_scenario(tomllib.loads(settings)) == amend(load_scenario(file), {"seed": 7})
 
 
-def test_the_demo_shows_error_latency_and_misses(tmp_path):
+def test_the_demo_shows_error_latency_and_misses(hwsim, tmp_path):
     page = tmp_path / "demo.html"
-    done = hwsim("run", "ideal", "--duration", 0.5, "--report", page, "--timeout", 60, "--start-timeout", 600)
-    assert done.returncode == 0, done.stderr
-    assert re.search(r"Delay error.*pm.*p50 .*p99 .*Deadline misses +\d+ of 500 frames", done.stdout, re.S)
+    done = hwsim("run", "ideal", "--duration", 1, "--report", page, "--timeout", 60, "--start-timeout", 600)
+    assert done.status == 0, done.err
+    assert re.search(r"Delay error.*pm.*p50 .*p99 .*Deadline misses +\d+ of 1,000 frames", done.out, re.S)
     assert "tick to command" in page.read_text() and "late wake" in page.read_text()
 
 
-def test_exit_statuses(tmp_path):
+def test_exit_statuses(hwsim, tmp_path):
     (strict := tmp_path / "strict.toml").write_text('base = "nominal"\nlimits.residual_rms_m = "1 pm"')
     failed = hwsim("run", strict, "--lockstep", "--duration", 1)
-    assert failed.returncode == 1 and "NOT MET" in failed.stdout
+    assert failed.status == 1 and "NOT MET" in failed.out
     for words in (["--duration", "nan"], ["--report", tmp_path / "no/run.html"], [strict, "--json", strict]):
         refused = hwsim("run", *words)
-        assert refused.returncode == 2 and len(refused.stderr.splitlines()) == 1
+        assert refused.status == 2 and len(refused.err.splitlines()) == 1
 
 
 def test_an_interrupt_that_the_compiler_swallows_comes_again():
     script = """
 import ctypes, signal, time
-from hwsim.cli.run import Interruption
-Interruption()
+from hwsim.cli.interrupts import raise_on_signals
+raise_on_signals()
 ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))()
 try:
     time.sleep(30)
@@ -146,6 +146,11 @@ def test_users_text_stays_text(capsys):
 )
 def test_units(name, value, text):
     assert show(name, value) == text
+
+
+def test_the_manual_names_the_whole_public_api():
+    package, manual = import_module("hwsim"), (SHIPPED.parents[1] / "docs/simulator.md").read_text("utf-8")
+    assert all(getattr(package, name).__name__ == name and f"`{name}" in manual for name in package.__all__)
 
 
 def test_the_manual_names_every_key_fault_and_figure():

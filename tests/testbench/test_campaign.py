@@ -13,6 +13,7 @@ import pytest
 from hwsim.scenario import load_scenario
 from hwsim.testbench.campaign.plan import make_plan
 from pff.errors import InputError
+from tests.processes import await_end
 from tests.testbench.peers import started
 
 PLAN = "nominal", "--duration", 0.3, "--runs", 3, "--sweep", "gauges.noise_m=0,1e-10"
@@ -100,10 +101,7 @@ def test_an_interrupt_keeps_what_is_done_and_leaves_no_worker(hwsim, tmp_path, n
         workers = psutil.Process(campaign.pid).children()
         campaign.send_signal(number)
         assert campaign.wait(120) != 0
-    deadline = time.monotonic() + 120
-    while any(p.info["status"] != "zombie" for p in psutil.process_iter(["status"]) if p in workers):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    await_end([worker.pid for worker in workers])
     assert json.loads(log.read_text())["verdict"] == "pass"
 
 

@@ -21,7 +21,7 @@ SOURCE = Path(__file__).parents[2] / "deploy" / "instrument.c"
 
 GUIDE_PROCESS = """
 import json, sys
-from hwsim.adapter import Adapter
+from hwsim import Adapter
 
 with Adapter(sys.argv[1], sensors=1) as bus:
     bus.wait_for_loop(300)

@@ -9,7 +9,6 @@ from xml.etree import ElementTree
 
 import msgpack
 import msgspec
-import psutil
 import pytest
 import zmq
 
@@ -19,6 +18,7 @@ from hwsim.timeline import FAULTS
 from pff.config import Config, Screen, Solver
 from pff.errors import InputError
 from pff.runtime.engine import Engine
+from tests.processes import await_end
 from tests.testbench.peers import flying, running, started
 
 QUITTER = shlex.join([sys.executable, str(Path(__file__).with_name("quitter.py"))])
@@ -67,15 +67,6 @@ def flawed_pff(context, stop, bus, flaw):
                 previous = command
             if sent:
                 commands.send(msgpack.packb(sent))
-
-
-def alive(pid_file):
-    pids = [int(word) for word in pid_file.read_text().split()]
-    return [
-        p
-        for p in psutil.process_iter(["status"])
-        if p.pid in pids and p.info["status"] != psutil.STATUS_ZOMBIE
-    ]
 
 
 def test_the_shipped_suite_passes_with_every_limit_judged(run, tmp_path):
@@ -133,7 +124,8 @@ def test_software_that_gives_out_is_an_error_and_is_cleared_away(run, tmp_path, 
     assert words in ElementTree.parse(tmp_path / "out.xml").find(".//error").get("message")
     assert "\x1b" not in result.output
     assert "<capacitor>" not in (tmp_path / "out.html").read_text()
-    assert not (tmp_path / "pids").exists() or not alive(tmp_path / "pids")
+    if (tmp_path / "pids").exists():
+        await_end((tmp_path / "pids").read_text().split())
 
 
 def test_any_command_line_can_be_the_software(run):
@@ -157,7 +149,7 @@ def test_an_interrupt_tears_down_and_still_reports(tmp_path):
             time.sleep(0.02)
         bench.send_signal(signal.SIGTERM)
         assert bench.wait(120) != 0
-    assert not alive(pids)
+    await_end(pids.read_text().split())
     assert "interrupted" in ElementTree.parse(tmp_path / "out.xml").find(".//error").get("message")
 
 

@@ -86,14 +86,20 @@ def test_each_usual_mistake_is_named(bus):
         sent_ns, captured = capture.examine(config, exam, 60, lockstep=True)
     commands = [fields for _, (data,) in captured if "cycle" in (fields := msgpack.unpackb(data))]
 
-    def failed(commands):
+    def failed(commands, lockstep=True):
         packets = [Captured(0, [msgpack.packb(command)]) for command in commands]
-        findings = check_flight(exam, sent_ns, packets, config, 1e-11, lockstep=True)
+        findings = check_flight(exam, sent_ns, packets, config, 1e-11, lockstep)
         return " ".join(finding.message for finding in findings if finding.verdict == "fail")
 
     for words, spoil in SPOILT.items():
         assert words in failed(map(spoil, commands, [commands[0], *commands]))
     assert "answered twice" in failed([*commands, commands[-1]])
+    coasted = [command | {"status": 2} for command in commands[10:30]]
+    resumed = [*commands[:10], *coasted, *commands[12:]]
+    assert "answered twice" in failed(resumed)
+    assert "answered twice" not in failed(resumed, lockstep=False)
+    assert "answered twice" in failed([*commands[:10], *coasted[:3], *commands[12:]], lockstep=False)
+    assert "answered twice" in failed([*resumed, commands[12]], lockstep=False)
     assert "not solved or not answered, on plain frames" in failed(commands[1:])
 
 

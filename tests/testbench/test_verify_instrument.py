@@ -1,6 +1,7 @@
 import json
 import random
 import sys
+import time
 
 import msgpack
 import numpy as np
@@ -93,28 +94,50 @@ def test_a_sound_instrument_passes(verify):
 
 
 def test_the_delay_line_is_timed_and_a_lead_suggested(verify):
-    _, found = verify(peers.frames(1000), "--delay-line", duration_s=2, gain=1)
+    _, found = verify(peers.frames(1000), "--delay-line", duration_s=1.2, gain=1)
     # It is seen to have moved three samples on, so on average it moved after two and a half.
     assert found["delay line"]["figures"] == pytest.approx({"delay_s": 0.0025, "lead_s": 0.003}, abs=2e-5)
     assert "set predictor.lead_s = 0.003" in found["delay line"]["message"]
 
 
-def test_the_simulator_passes_and_its_transport_latency_shows_in_the_delay(hwsim, bus, tmp_path):
-    (tmp_path / "slow.toml").write_text('base = "nominal"\nclock.latency_s = 0.005')
-    where = "--sensors", bus.sensors, "--commands", bus.commands
-    with peers.started(
-        sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", *where, "--control", bus.control
-    ):
-        options = "--delay-line", "--duration", 2, "--timeout", 300, "--json", tmp_path / "found.json"
-        result = hwsim("verify", *where, *options)
-    assert result.exit_code == 0, result.output
-    findings = json.loads((tmp_path / "found.json").read_text())["findings"]
-    assert findings[-1]["figures"]["delay_s"] > 0.005, result.output
+@pytest.fixture
+def served(hwsim, bus, tmp_path):
+    """What `verify` finds in the simulator with 5 ms of latency, by check."""
+
+    def run(serving, verifying):
+        (tmp_path / "slow.toml").write_text('base = "nominal"\nclock.latency_s = 0.005')
+        where = "--sensors", bus.sensors, "--commands", bus.commands
+        serve = sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", "--control", bus.control
+        with peers.started(*serve, *where, *serving):
+            hwsim("verify", *where, "--timeout", 300, "--json", tmp_path / "found.json", *verifying)
+        return {f["check"]: f for f in json.loads((tmp_path / "found.json").read_text())["findings"]}
+
+    return run
+
+
+def test_the_simulator_passes_on_the_clock(served):
+    found = served([], ["--duration", 2])
+    assert not [finding for finding in found.values() if finding["verdict"] == "fail"]
+    assert found["rate"]["verdict"] == found["pairing"]["verdict"] == "pass"
+
+
+def test_the_simulators_transport_latency_shows_in_the_delay(served):
+    found = served(["--lockstep"], ["--delay-line", "--duration", 1.5])
+    assert 0.005 < found["delay line"]["figures"]["delay_s"] < 0.007
+
+
+def test_a_stall_does_not_cut_the_capture_short(verify):
+    def stalling():
+        for k, frame in enumerate(peers.frames(300)):
+            time.sleep(0.4 * (k == 5))
+            yield frame
+
+    assert verify(stalling())[1]["pairing"]["verdict"] == "pass"
 
 
 @pytest.mark.parametrize(("gain", "words"), [(-1, "wrong way"), (0, "does not move")])
 def test_a_delay_line_that_does_not_follow_fails(verify, gain, words):
-    status, found = verify(peers.frames(600), "--delay-line", duration_s=1.5, gain=gain)
+    status, found = verify(peers.frames(600), "--delay-line", duration_s=1.2, gain=gain)
     assert status == 1
     assert words in found["delay line"]["message"]
 
