@@ -137,7 +137,7 @@ def test_a_stall_does_not_cut_the_capture_short(verify):
 
 @pytest.mark.parametrize(("gain", "words"), [(-1, "wrong way"), (0, "does not move")])
 def test_a_delay_line_that_does_not_follow_fails(verify, gain, words):
-    status, found = verify(peers.frames(600), "--delay-line", duration_s=1.2, gain=gain)
+    status, found = verify(peers.frames(1000), "--delay-line", duration_s=1.2, gain=gain)
     assert status == 1
     assert words in found["delay line"]["message"]
 

@@ -27,6 +27,7 @@ from pff.wire.packets import Ping, Pong, pack
 
 MOST_BYTES = 256 << 20  # a capture ends early rather than fill the memory
 QUEUE_PACKETS = 30_000  # so that a stall of this host does not look like the peer's loss
+OPTIONAL = ("science", "tick", "ping")
 MOST_SILENCES = 3  # in lockstep, unanswered frames before the exam is given up
 
 
@@ -110,20 +111,27 @@ def listen(config: Config, duration_s: float, timeout_s: float, probe: Probe | N
                 break
         else:
             return inbox.captured
-        fewest = len(inbox.captured) + duration_s * config.loop.rate_hz  # a frame has two packets or more
         try:
-            for packet in inbox.within(duration_s):
+            for packet in _half_at_least(inbox, duration_s, timeout_s, config.loop.rate_hz):
                 respond(packet)
-            if len(inbox.captured) < fewest:  # a stall at either end took most of the time
-                for packet in inbox.within(timeout_s):
-                    respond(packet)
-                    if len(inbox.captured) >= fewest:
-                        break
         finally:
             if commands and probe and probe.sent:  # leave the delay line where it was found
                 home = {"cycle": len(probe.sent), "delay_m": probe.origin_m, "status": 3}
                 commands.send(msgpack.packb(probe.sent[-1] | home))
         return inbox.captured
+
+
+def _half_at_least(inbox: Inbox, duration_s: float, timeout_s: float, rate_hz: float) -> Iterator[Fields]:
+    """The packets of `duration_s`. If a stall at either end took most of that time, wait for more."""
+    lacking = duration_s * rate_hz  # of the two packets that each frame must have
+    for packet in inbox.within(duration_s):
+        lacking -= packet["type"] not in OPTIONAL
+        yield packet
+    for packet in inbox.within(timeout_s if lacking > 0 else 0):
+        lacking -= packet["type"] not in OPTIONAL
+        yield packet
+        if lacking <= 0:
+            return
 
 
 def examine(config: Config, exam: Exam, timeout_s: float, lockstep: bool) -> tuple[list[int], list[Captured]]:
