@@ -130,9 +130,8 @@ def judge(limits: Limits, outcome: Outcome) -> list[Check]:
     checks = []
     for name, value in asdict(outcome.figures).items():
         excuse = NO_CLOCK if outcome.lockstep and name.startswith("latency") else ""
-        excuse = (
-            NO_CONTROL if uncommanded else excuse
-        )  # then this was not the run that the scenario describes
+        if uncommanded:  # then this was not the run that the scenario describes
+            excuse = NO_CONTROL
         checks += _compare(name, bounds.get(name), value, "≥" if name in AT_LEAST else "≤", excuse)
     excuse = NO_CONTROL if counts is None else ""
     for name, bound in events.items():

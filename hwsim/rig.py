@@ -1,12 +1,10 @@
 """The simulated instrument joined to flight software, to be stepped, disturbed and judged."""
 
 import math
-import os
 import sys
-import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +12,8 @@ import msgspec
 import numpy as np
 
 from hwsim.director import Director
-from hwsim.instrument.simulator import BLOCK, LOOKAHEAD_S, Simulator
+from hwsim.feeder import Feeder
+from hwsim.instrument.simulator import BLOCK, Simulator
 from hwsim.judging.examiner import Examiner, OnFrames
 from hwsim.links.bus import BusLink
 from hwsim.links.local import LocalLink
@@ -58,9 +57,8 @@ class Rig:
         local = lockstep and software.is_pff and not software.bus
         self.link = LocalLink(simulator, path) if local else BusLink(simulator, software, lockstep, path)
         self._director = Director(simulator, self.link, self._examiner.tally, lockstep)
-        self._stack, self._lock, self._closing = ExitStack(), threading.RLock(), threading.Event()
-        self._failures: list[Exception] = []
-        self._began_s = time.monotonic()
+        self._feeder = Feeder(simulator, lambda: self._examiner.keep_up(self.last_frame))
+        self._stack, self._began_s = ExitStack(), time.monotonic()
         for event in scenario.timeline:
             self._director.plan(event, simulator.frames_in(event.at_s))
 
@@ -76,13 +74,9 @@ class Rig:
             self.link.open()
             self._director.begin(already_counting=self.software.running)
             if isinstance(self.link, BusLink) and not self.lockstep:
-                self._simulator.graded(0, 0)  # nothing may compile once the clock runs
-                self._feed()
+                self._feeder.start()
+                stack.callback(self._feeder.stop)
                 self.link.start_clock()
-                feeder = threading.Thread(target=self._keep_feeding, name="hwsim-feeder", daemon=True)
-                feeder.start()
-                stack.callback(feeder.join)
-                stack.callback(self._closing.set)
             self._stack, self._began_s = stack.pop_all(), time.monotonic()
         if compiled and compiled.parent.is_dir():
             compiled.touch()
@@ -165,7 +159,7 @@ class Rig:
         if not self.lockstep and end and error is None:
             self._await_answer(end - 1)
         status = self.status() if error is None else None
-        with self._lock:
+        with self._feeder.lock:
             tally = self._examiner.so_far(end)
         figures, curves = tally.finish()
         timeline = self._director.happenings(tally, end)
@@ -190,7 +184,7 @@ class Rig:
         return int(min(self.frame, self.last_frame))
 
     def _begin(self, event: Event) -> Happening:
-        with self._lock:
+        with self._feeder.lock:
             first = int(self._state.released)
             happening = self._director.plan(
                 msgspec.structs.replace(event, at_s=first / self._simulator.rate_hz), first
@@ -201,8 +195,7 @@ class Rig:
 
     def _watch(self, link: BusLink, end: int) -> None:
         while True:
-            if self._failures:
-                raise self._failures.pop()
+            self._feeder.check()
             link.check()
             self._director.act(self.frame - 1)
             if self.frame >= end:
@@ -214,23 +207,6 @@ class Rig:
         frames, deadline_s = self._simulator.rings.frames, time.monotonic() + LAST_ANSWERS_S
         while not frames[index % len(frames)].answers and time.monotonic() < deadline_s:
             time.sleep(0.002)
-
-    def _feed(self) -> None:
-        with self._lock:
-            goal = self.frame + max(self._simulator.frames_in(LOOKAHEAD_S), 2)
-            while self._state.released < goal:
-                self._simulator.release(min(goal, int(self._state.released) + BLOCK))
-            self._examiner.keep_up(self.last_frame)
-
-    def _keep_feeding(self) -> None:
-        with suppress(OSError):  # a batch thread never takes the core from one that is running
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 5)
-        try:
-            while not self._closing.wait(LOOKAHEAD_S / 3):
-                self._feed()
-        except Exception as failure:
-            self._failures.append(failure)
 
 
 def run_scenario(

@@ -57,7 +57,7 @@ def load_scenario(name_or_path: str | Path = "nominal") -> Scenario:
 
 def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path = Path()) -> Scenario:
     """Check settings that came from `source`. `base` names a scenario that supplies what they leave out."""
-    data = _merged(msgspec.to_builtins(settings.DelayLine()), data, source, folder)
+    data = _with_bases(data, source, folder)
     flight = data.pop("flight", {})
     if not isinstance(flight, dict):
         raise InputError(f"{locate(source, 'flight')}: flight is a table, or the path of a configuration")
@@ -95,14 +95,14 @@ def _find(name: str, folder: Path) -> Path:
     return folder / name
 
 
-def _merged(stages: dict[str, Any], data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
+def _with_bases(data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
     """The settings over those of their bases, and over the default stages of the delay line."""
     merged: dict[str, Any] = {}
     for _ in range(MAX_BASES):
         merged = _overlay(_anchored(data, folder), merged)
         base = merged.pop("base", None)
         if base is None:
-            return _overlay({"delay_line": stages}, merged)
+            return _overlay({"delay_line": msgspec.to_builtins(settings.DelayLine())}, merged)
         if not isinstance(base, str):
             raise InputError(f"{locate(source, 'base')}: base is the name or the path of a scenario")
         path = _find(base, folder)

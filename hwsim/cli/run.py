@@ -179,13 +179,13 @@ def _progress_bar(scenario: "Scenario", interruption: Interruption) -> Iterator[
 
 
 def _tell(scenario: "Scenario", outcome: "Outcome", json_file: Path | None, report: Path | None) -> str:
-    from hwsim.report.run import Account
+    from hwsim.report.run import RunReport
 
-    account = Account(scenario, outcome)
-    account.print()
+    summary = RunReport(scenario, outcome)
+    summary.print()
     if json_file is not None:
-        json_file.write_bytes(account.json())
+        json_file.write_bytes(summary.json())
     if report is not None:
-        report.write_text(account.page(), encoding="utf-8")
+        report.write_text(summary.page(), encoding="utf-8")
         print(f"Report: {report}")
-    return account.verdict
+    return summary.verdict

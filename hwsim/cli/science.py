@@ -17,13 +17,14 @@ def reproduce(
     Example: hwsim reproduce --plot figures.png
     """
     from hwsim import paper
+    from hwsim.report.paper import draw, table
     from pff.files import check_picture, check_writable
 
     check_picture(plot)
     check_writable(plot, overwrite=True)
     panels = paper.reproduce({"metrology_steps": metrology_steps, "attitude_iterates": attitude_iterates})
-    print(paper.table(panels))
-    paper.draw(panels, plot)
+    print(table(panels))
+    draw(panels, plot)
     print(f"\nThe figures are in {plot}")
     if not all(result.passed for panel in panels for result in panel.results):
         raise Exit(1)

@@ -18,7 +18,7 @@ class Side(StrEnum):
 
 
 def verify(
-    side: Annotated[Side, typer.Argument(help="Which side is yours.")] = (Side.INSTRUMENT),
+    side: Annotated[Side, typer.Argument(help="Which side is yours.")] = Side.INSTRUMENT,
     config: Annotated[
         Path | None, typer.Option(help="The loop's configuration: truss, rate, bus, keys.")
     ] = None,
@@ -50,12 +50,12 @@ def verify(
     \b
     Example: hwsim verify instrument --sensors tcp://127.0.0.1:7701 --json findings.json
     """
-    import msgspec
     from msgspec.structs import replace
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
+    from hwsim.report.files import as_json
     from hwsim.testbench.verify import capture, delayline, exam, flight, instrument
     from pff.configure import load_config
     from pff.files import check_writable
@@ -87,9 +87,9 @@ def verify(
             captured = capture.listen(settings, duration, timeout, probe)
             findings += instrument.check_instrument(captured, settings, probe.sent if probe else None)
         else:
-            paper = exam.set_exam(settings, round(duration * settings.loop.rate_hz))
-            sent_ns, captured = capture.examine(settings, paper, timeout, lockstep)
-            findings += flight.check_flight(paper, sent_ns, captured, settings, tolerance, lockstep)
+            questions = exam.set_exam(settings, round(duration * settings.loop.rate_hz))
+            sent_ns, captured = capture.examine(settings, questions, timeout, lockstep)
+            findings += flight.check_flight(questions, sent_ns, captured, settings, tolerance, lockstep)
 
     table = Table(box=None, show_header=False, pad_edge=False)
     for finding in findings:
@@ -101,5 +101,5 @@ def verify(
     console.print(Text(f"\n{'PASS' if passed else 'FAIL'}: {tally}", COLOURS["pass" if passed else "fail"]))
     if json:
         report = {"side": side, "passed": passed, "findings": findings}
-        json.write_bytes(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
+        json.write_bytes(as_json(report))
     raise typer.Exit(0 if passed else 1)

@@ -25,9 +25,8 @@ class Process:
                 stderr=subprocess.STDOUT,
                 bufsize=0,
                 start_new_session=True,
-                preexec_fn=lambda: prctl(
-                    SET_PARENT_DEATH_SIGNAL, signal.SIGKILL
-                ),  # in case the rig is killed
+                # In case the rig is killed.
+                preexec_fn=lambda: prctl(SET_PARENT_DEATH_SIGNAL, signal.SIGKILL),
             )
         except OSError as error:
             raise InputError(f"cannot start {words[0]}: {error.strerror}") from None

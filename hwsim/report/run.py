@@ -9,6 +9,7 @@ import msgspec
 
 from hwsim.limits import Check, judge, verdict
 from hwsim.outcome import Outcome
+from hwsim.report.files import as_json
 from hwsim.report.units import show
 from hwsim.scenario import Scenario
 from pff import __version__
@@ -21,7 +22,7 @@ HEADLINES = {
 }
 
 
-class Account:
+class RunReport:
     def __init__(self, scenario: Scenario, outcome: Outcome) -> None:
         self.scenario, self.outcome, self.figures = scenario, outcome, outcome.figures
         self.checks: list[Check] = judge(scenario.limits, outcome)
@@ -123,7 +124,7 @@ class Account:
         tail = {"host": host(), "configuration": self.scenario}
         plain = head | msgspec.structs.asdict(self.outcome) | tail
         plain["curves"] = plain.pop("curves")  # the long lists go last
-        return msgspec.json.format(msgspec.json.encode(plain)) + b"\n"
+        return as_json(plain)
 
     def page(self) -> str:
         from hwsim.report import plots

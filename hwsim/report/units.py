@@ -8,6 +8,11 @@ PREFIXES = {
 }
 
 
+def base_unit(name: str) -> str | None:
+    """The unit of a length or a time; None for anything else, rates included."""
+    return name[-1] if name.endswith(("_m", "_s")) and not name.endswith(("_m_s", "_per_s")) else None
+
+
 def show(name: str, value: float | None) -> str:
     """`show("residual_rms_m", 2.18e-9)` is "2.18 nm"."""
     if value is None or math.isnan(value):
@@ -16,8 +21,8 @@ def show(name: str, value: float | None) -> str:
         return "never" if name == "recovery_s" else "∞"
     if name.endswith("_ns"):
         return show("_s", 1e-9 * value)
-    if name.endswith(("_m", "_s")) and not name.endswith(("_m_s", "_per_s")):
-        units = PREFIXES[name[-1]]
+    if base := base_unit(name):
+        units = PREFIXES[base]
         size, unit = next((pair for pair in units if abs(value) >= 0.9995 * pair[0]), units[-1])
         return f"{_digits(value / size)} {unit}"
     if name.endswith("share"):

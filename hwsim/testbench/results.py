@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from hwsim.limits import Check
+from hwsim.report.files import as_json
 from hwsim.report.units import show
 from hwsim.testbench.suite import Result
 from pff import __version__
@@ -117,7 +118,7 @@ def json(results: list[Result], strict: bool) -> bytes:
     for scenario in scenarios:
         del scenario["outcome"]["curves"]
     report = {"version": __version__, "passed": passed(results, strict), "scenarios": scenarios}
-    return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
+    return as_json(report)
 
 
 def page(results: list[Result], strict: bool) -> bytes:

@@ -13,7 +13,7 @@ from importlib import import_module
 import pytest
 from msgspec import inspect
 
-from hwsim.report.run import Account
+from hwsim.report.run import RunReport
 from hwsim.report.units import show
 from hwsim.rig import run_scenario
 from hwsim.scenario import SHIPPED, Scenario, amend, load_scenario, parse_scenario, shipped_names
@@ -129,9 +129,9 @@ except KeyboardInterrupt:
 def test_users_text_stays_text(capsys):
     text = "<script>[bold]$x^$\x1b[2J"
     run = scenario(name=text, description=text, duration_s=0.01)
-    account = Account(run, run_scenario(run))
-    account.print()
-    assert "<script>" not in account.page()
+    summary = RunReport(run, run_scenario(run))
+    summary.print()
+    assert "<script>" not in summary.page()
     assert "UNJUDGED <script>[bold]$x^$ [2J" in capsys.readouterr().out
 
 

@@ -4,12 +4,12 @@ import shlex
 from contextlib import closing
 from pathlib import Path
 
-import msgspec
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from hwsim.report.files import as_json
 from hwsim.report.units import show
 from hwsim.testbench.campaign import report, store
 from hwsim.testbench.campaign.plan import Plan
@@ -71,7 +71,7 @@ def rerun(plan: Plan, folder: Path, number: int) -> int:
     if number not in range(plan.cases):
         raise InputError(f"there is no case {number}: they are numbered from 0 to {plan.cases - 1}")
     path = folder / f"case-{number}.json"
-    path.write_bytes(msgspec.json.format(msgspec.json.encode(plan.scenario_of(number))))
+    path.write_bytes(as_json(plan.scenario_of(number)))
     result = run_fully(plan, number)
     case, kept = summarize(plan, number, result), store.read_cases(folder).get(number)
     lines = [f"{key} = {value}" for key, value in case.settings.items()]

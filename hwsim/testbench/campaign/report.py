@@ -12,7 +12,9 @@ from msgspec import Struct
 from scipy.special import betaincinv
 
 from hwsim.report import plots
+from hwsim.report.files import as_json
 from hwsim.report.page import render
+from hwsim.report.units import base_unit
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
 from pff.tables import write_table
@@ -74,7 +76,7 @@ def headlines(summary: Summary) -> list[str]:
 
 def write(plan: Plan, cases: list[Case], folder: Path, again: str) -> Summary:
     summary = summary_of(plan, cases)
-    (folder / "summary.json").write_bytes(msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+    (folder / "summary.json").write_bytes(as_json(summary))
     with (folder / "cases.csv").open("w", encoding="utf-8", newline="") as file:
         header = ["case", *cases[0].settings, "verdict", "failed", "error", *summary.figures]
         rows = (
@@ -162,8 +164,8 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _in_units(axis: Any, name: str) -> None:
-    if name.endswith(("_m", "_s")) and not name.endswith(("_m_s", "_per_s")):
-        axis.set_major_formatter(EngFormatter(name[-1]))
+    if unit := base_unit(name):
+        axis.set_major_formatter(EngFormatter(unit))
         axis.set_minor_formatter(NullFormatter())
     if axis.get_scale() == "linear":
         axis.set_major_locator(MaxNLocator(5))

@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
+from hwsim.report.files import as_json
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
 from pff.errors import InputError
@@ -52,7 +53,7 @@ def opened(folder: Path, plan: Plan) -> Iterator[Callable[[Case], None]]:
         except BlockingIOError:
             raise InputError(f"a campaign is running in {folder} already") from None
         draft = folder / f"{PLAN}.new"
-        draft.write_bytes(msgspec.json.format(msgspec.json.encode(plan)))
+        draft.write_bytes(as_json(plan))
         draft.replace(folder / PLAN)
         if file.tell() and file.seek(-1, 2) >= 0 and file.read(1) != b"\n":
             file.write(b"\n")
