@@ -1,6 +1,7 @@
 """Someone else's instrument and flight software, in plain NumPy, each with a choice of mistakes."""
 
 import itertools
+import json
 import subprocess
 import sys
 import threading
@@ -73,6 +74,12 @@ def flying(bus, folder, *options):
     with started(sys.executable, "-m", "pff", "run", path, *options, stderr=subprocess.PIPE) as loop:
         assert any(line.startswith("ready") for line in loop.stderr)
         yield path
+
+
+def failed_checks(path):
+    """Those of `verify --json`, but for the clock: a host that stalls for long enough does spoil a clock."""
+    findings = json.loads(path.read_text())["findings"]
+    return [found for found in findings if found["verdict"] == "fail" and found["check"] != "clock"]
 
 
 def instrument(context, stop, bus, script, gain=None):

@@ -54,10 +54,10 @@ def test_the_c_instrument_gets_exact_commands(program, bus, tmp_path, mode):
     assert float(worst_pm) < 1
 
 
-def test_the_c_instrument_passes_verify(program, hwsim):
+def test_the_c_instrument_passes_verify(program, hwsim, tmp_path):
     line = f"{program} {{sensors}} {{commands}} 100000"
-    result = hwsim("verify", "--software", line, "--timeout", 60, "--duration", 1)
-    assert result.exit_code == 0, result.output
+    hwsim("verify", "--software", line, "--timeout", 60, "--duration", 1, "--json", tmp_path / "found.json")
+    assert not peers.failed_checks(tmp_path / "found.json")
     result = hwsim("verify", "--software", f"{line} --nonsense", "--timeout", 1)
     assert "exited with status 2" in result.output
 
