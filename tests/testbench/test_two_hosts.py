@@ -83,18 +83,19 @@ def test_the_loop_holds_while_the_link_is_cut_and_then_recovers(hosts, short_pat
         Client(bus["control"], Security(key=loop_secret), timeout_s=300) as loop,
     ):
 
-        def after(name, more):
-            """The loop's status, once a count has risen by this much."""
-            goal, deadline = loop.status()["counts"][name] + more, time.monotonic() + 300
+        def after(name, more, since=None):
+            """The loop's status, once a count has risen by this much, from now or from an earlier status."""
+            goal, deadline = (since or loop.status())["counts"][name] + more, time.monotonic() + 300
             while (status := loop.status())["counts"][name] < goal:
                 assert instrument.poll() is None and time.monotonic() < deadline, status
                 time.sleep(0.02)
             return status
 
-        after("good", 75)
+        linked = after("good", 75)
         ip(f"{wire} down")
         early = after("holding", 10)["command"]
-        late = after("disconnect", 1)["command"]  # the heartbeats have given the peer up
+        after("disconnect", 1, since=linked)  # the heartbeats have given the peer up
+        late = after("holding", 1)["command"]
         assert (late["status"], late["rate_m_s"], late["delay_m"]) == (3, 0, early["delay_m"])
         assert late["cycle"] > early["cycle"]
         ip(f"{wire} up")
