@@ -8,7 +8,7 @@ demo: .venv/product
 	$(BIN)/hwsim run --duration 10 --report out/demo.html --json out/demo.json
 
 test: .venv/tools
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 lint: .venv/tools
 	$(BIN)/ruff check .

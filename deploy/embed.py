@@ -9,8 +9,7 @@ import time
 import numpy as np
 import zmq
 
-from pff import Config, FlightLoop, packets
-from pff.config import Bus
+from pff import Bus, Config, FlightLoop, packets
 
 config = Config(bus=Bus(sensors="inproc://sensors", commands="inproc://commands"))
 fiducials_m = np.array(config.truss.fiducials_m)

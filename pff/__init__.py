@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pff.config import Config
+    from pff.config import Bus, Config
     from pff.configure import load_config
     from pff.errors import InputError
     from pff.ground.client import Client
@@ -16,9 +16,20 @@ if TYPE_CHECKING:
     from pff.wire import packets
 
 __version__ = "0.1.0"
-__all__ = ["Client", "Config", "FlightLoop", "InputError", "Solution", "Solver", "load_config", "packets"]
+__all__ = [
+    "Bus",
+    "Client",
+    "Config",
+    "FlightLoop",
+    "InputError",
+    "Solution",
+    "Solver",
+    "load_config",
+    "packets",
+]
 
 _HOMES = {
+    "Bus": "pff.config",
     "Client": "pff.ground.client",
     "Config": "pff.config",
     "FlightLoop": "pff.runtime.flight",

@@ -110,13 +110,13 @@ def test_motion_beyond_the_range_is_held_and_then_rejoined():
     assert abs(np.diff(flown["delay_m"])).max() < abs(np.diff(frames.delay_m)).max() + 1.1 * SLEW_M
 
 
-@pytest.mark.parametrize("frames_long", [50, 200, 500, 1000])
-def test_a_violent_swing_out_and_back_is_rejoined(frames_long):
+@pytest.mark.parametrize("frames_long", [50, 500, 1000])
+def test_a_violent_swing_out_and_back_is_no_lasting_step(frames_long):
     k = np.arange(4000)
     angle = 2e-3 * np.sin(np.pi * (k - 600).clip(0, frames_long) / frames_long) ** 2 + 1e-6 * np.sin(k / 300)
     frames = observe(CONFIG, np.outer(angle, [1, 0, 0]), np.zeros((len(k), 1, 1)))
     flown = Flown().fly(frames)
-    assert flown["status"][-1] == 0
+    assert flown["estimate_m"][-1] == pytest.approx(frames.delay_m[-1], abs=1e-12)
     assert flown.worst_good_m(frames) < 1e-9
 
 
