@@ -16,7 +16,7 @@ STAGES = ("decode", "invert", "screen and invert", "attitude", "predict", "encod
 
 
 @entry
-def repeat(stage, cycle, metrology, guide, links_m, sensors_m):
+def repeat(stage, cycle, metrology, guide, links_m, sensors_m, outs):
     state, setup, work = cycle.state, cycle.setup, cycle.work
     for k in range(len(links_m)):
         if stage == 0:
@@ -36,7 +36,7 @@ def repeat(stage, cycle, metrology, guide, links_m, sensors_m):
             )
         elif stage == 5:
             state.command.cycle += 1
-            encode(state.out, state.command)
+            encode(outs[k], state.command)  # each in its own place, or the compiler keeps only the last
         else:
             improve(state.predictor, setup.prediction, 1e6)
 

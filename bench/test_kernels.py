@@ -52,8 +52,9 @@ def test_stage(benchmark, stage):
     cycle, packets, _ = warm_cycle(CONFIG)
     links_m = np.array([msgpack.unpackb(packet)["links_m"] + [0, 0] for packet in packets[0]])
     sensors_m = np.array([[-1.388, *msgpack.unpackb(packet)["delays_m"]] for packet in packets[1]])
+    outs = np.tile(cycle.state.out, (len(links_m), 1))
     benchmark.group = "stages, 1000 frames"
-    benchmark(stages.repeat, stages.STAGES.index(stage), cycle, *packets, links_m, sensors_m)
+    benchmark(stages.repeat, stages.STAGES.index(stage), cycle, *packets, links_m, sensors_m, outs)
     assert cycle.work.agree
 
 

@@ -55,7 +55,8 @@ def test_round_trip_at_1_khz(c_echo, placement):
     plain = Contender(
         "NumPy loop", process(lambda lane: [sys.executable, HERE / "plain.py", *endpoints_of(lane)])
     )
-    others = pff_loop("ipc"), pff_loop("ipc", "pff, pyzmq driver", "python"), plain
+    sleeper = pff_loop("ipc", "pff, spin_s = 0", spin_s=0.0)
+    others = pff_loop("ipc"), sleeper, pff_loop("ipc", "pff, pyzmq driver", "python"), plain
     figures = run("1 kHz over ipc", 1000, [c_echo, *(Entrant(other, "ipc") for other in others)], placement)
     ours, echo = figures["pff"], figures["C echo"]
     assert ratio(ours, echo, "p50") <= 1.05

@@ -108,7 +108,7 @@ class Host(Section, frozen=True):
     io_priority: int = 0
     lock_memory: bool = False
     timer_slack_ns: int = 1
-    spin_s: float = 0.0
+    spin_s: float | None = None  # None: 200 µs, or 0 with a priority
 
 
 class Security(Section, frozen=True):

@@ -67,6 +67,19 @@ def move_bytes(_: Any, to: Any, source: Any, size: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, place: Any) -> Any:
+    """Ask for the cache line at an address. It never faults."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # to read, into the nearest cache, as data
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), *flags])
+
+    return types.void(types.int64), emit
+
+
+@intrinsic
 def size_of(_: Any, record: Any) -> Any:
     return types.int64(record), lambda *_: WORD(record.size)
 

@@ -49,9 +49,12 @@ class Contender(NamedTuple):
     is_pff: bool = False
 
 
-def pff_loop(transport: str, name: str = "pff", driver: str = "native") -> Contender:
+def pff_loop(transport: str, name: str = "pff", driver: str = "native", **host: float) -> Contender:
+    """As a process of its own, it may have another `driver`, and other `host` settings."""
+
     def command(lane: Lane) -> list[str]:
-        (lane.folder / "loop.json").write_bytes(msgspec.json.encode(lane.config))
+        config = replace(lane.config, host=replace(lane.config.host, **host))
+        (lane.folder / "loop.json").write_bytes(msgspec.json.encode(config))
         return [sys.executable, "-m", "pff", "run", str(lane.folder / "loop.json")]
 
     return Contender(name, _embedded if transport == "inproc" else process(command, PFF_DRIVER=driver), True)

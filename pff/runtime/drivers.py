@@ -13,13 +13,15 @@ from pff.core.actions import Do, action
 from pff.core.frames import Heard
 from pff.jit import cache_folder
 from pff.limits import MAX_PACKET_BYTES
-from pff.runtime import native, zmqlib
+from pff.runtime import native, rehearsal, zmqlib
 from pff.runtime.engine import Engine
 from pff.runtime.host import die_with_parent
 from pff.runtime.journal import count_entries
 from pff.runtime.loop import finish, respond, serve, take
 from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke
 from pff.wire.encode import PONG
+
+SPIN_S = 200e-6  # by default; docs/timing.md has the measurements
 
 
 def is_native() -> bool:
@@ -33,6 +35,7 @@ def drive(engine: Engine, sensors: zmq.Socket, commands: zmq.Socket) -> None:
 
 def drive_natively(engine: Engine, sensors: zmq.Socket, commands: zmq.Socket) -> None:
     wiring = native.Wiring.new()
+    rehearsal.cast(wiring.understudy)
     zmqlib.attach(wiring.sensors, sensors)
     zmqlib.attach(wiring.commands, commands)
     with engine.driven():
@@ -66,8 +69,10 @@ def drive_in_python(engine: Engine, sensors: zmq.Socket, commands: zmq.Socket) -
 
 
 def _pace(engine: Engine) -> Pace:
-    pace = Pace.new()
-    pace.spin_ns = round(engine.config.host.spin_s * 1e9)
+    pace, host = Pace.new(), engine.config.host
+    # At a real-time priority a yield does not let in the ordinary thread that brings the packet.
+    usual_s = SPIN_S if is_native() and not host.priority else 0.0
+    pace.spin_ns = round((usual_s if host.spin_s is None else host.spin_s) * 1e9)
     return pace
 
 

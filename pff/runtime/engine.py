@@ -18,7 +18,7 @@ from pff.limits import MAX_PACKET_BYTES
 from pff.runtime import snapshots
 from pff.runtime.journal import RING_BYTES, Entry, count_entries
 from pff.runtime.loop import SAMPLES, Loop, finish, respond, serve, take
-from pff.runtime.summary import describe_cycle, describe_timing
+from pff.runtime.summary import describe_cycle, describe_timing, plain
 from pff.wire.encode import PONG
 
 
@@ -103,6 +103,9 @@ class Engine:
     def status(self) -> dict[str, Any]:
         return describe_cycle(self.loop.cycle) | {"recording": bool(self._journal.recording)}
 
+    def counts(self) -> dict[str, int]:
+        return plain(self.loop.cycle.state.counts)
+
     def timing(self) -> dict[str, Any]:
         return describe_timing(self.loop.monitor, self.loop.schedule)
 
@@ -111,6 +114,9 @@ class Engine:
         end = peek(self.loop.sampled)
         start, self._sampled = max(self._sampled, end - SAMPLES // 2), end
         return np.asarray(self.loop.samples)[np.arange(start, end) % SAMPLES]
+
+    def skip_samples(self) -> None:
+        self._sampled = peek(self.loop.sampled)
 
     def drain(self) -> list[Snapshot | Block | Gap]:
         """The journal since the last call. One thread at a time may drain."""

@@ -58,7 +58,7 @@ class FlightLoop:
             # An I/O thread of its own, so that no viewer or key exchange comes before a command.
             self._ground = self._stack.enter_context(zmq.Context())
             self._commands = self._bind(context, zmq.PUB, self.bus.commands)
-            self._telemetry = self._bind_ground("telemetry", zmq.PUB)
+            self._telemetry = self._bind_ground("telemetry", zmq.XPUB)
             self._control = self._bind_ground("control", zmq.REP)
             self._stack = stack.pop_all()
 
@@ -129,7 +129,7 @@ class FlightLoop:
         """A default path that another loop has is no reason not to fly."""
         endpoint = getattr(self.bus, name)
         context = self.context if endpoint.startswith("inproc://") else self._ground
-        queue = TELEMETRY_QUEUE if kind == zmq.PUB else 1000
+        queue = TELEMETRY_QUEUE if kind == zmq.XPUB else 1000
         try:
             return self._bind(context, kind, endpoint, queue)
         except sockets.InUseError:

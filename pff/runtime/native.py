@@ -7,15 +7,20 @@ from pff.intrinsics import acquire
 from pff.jit import Bytes, Record, entry, kernel
 from pff.limits import MAX_PACKET_BYTES
 from pff.runtime.loop import Loop, finish, respond, serve, take
-from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke
+from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke, yielded
+from pff.runtime.rehearsal import Understudy, rehearse
 from pff.runtime.zmqlib import Port, clock_ns, receive, send, sleep, yield_core
 from pff.wire.encode import PONG
+
+COLD_NS = 20_000  # without a cycle, real or rehearsed
 
 
 class Wiring(Record):
     sensors: Port
     commands: Port
+    rehearsed_ns: int
     packet: Annotated[Bytes, MAX_PACKET_BYTES + 1]
+    understudy: Understudy
 
 
 @entry
@@ -34,15 +39,21 @@ def run(loop: Loop, pace: Pace, wiring: Wiring) -> None:
             send(wiring.commands, state.out, state.out_size)
             finish(loop, clock_ns(sensors))
         elif size < 0:
-            _wait(loop, pace, sensors, now_ns)
+            _wait(loop, pace, wiring, now_ns)
 
 
 @kernel
-def _wait(loop: Loop, pace: Pace, sensors: Port, now_ns: int) -> None:
+def _wait(loop: Loop, pace: Pace, wiring: Wiring, now_ns: int) -> None:
     serve(loop)
-    until_ns = alarm_ns(loop, pace, now_ns)
+    sensors, until_ns = wiring.sensors, alarm_ns(loop, pace, now_ns)
     if until_ns > now_ns:
         sleep(sensors, until_ns - now_ns)
         woke(loop, until_ns, clock_ns(sensors))
+    elif now_ns - max(wiring.rehearsed_ns, loop.timing.sent_ns) > COLD_NS:
+        rehearse(wiring.understudy, loop.cycle)
+        wiring.rehearsed_ns = clock_ns(sensors)
     else:
         yield_core()  # spinning, but the thread that brings the packet may need this core
+        after_ns = clock_ns(sensors)
+        yielded(pace, now_ns, after_ns)
+        woke(loop, now_ns, after_ns)

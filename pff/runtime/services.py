@@ -49,20 +49,29 @@ class Services:
                 requests.send(msgpack.packb(self._reply(frames), unicode_errors="replace"))
             now_s = time.monotonic()
             if now_s >= samples_s:
-                self._publisher.samples(self._engine.samples())
-                samples_s = now_s + SAMPLES_S
-            if now_s >= status_s:
+                self._publish(now_s >= status_s)
+                samples_s, status_s = now_s + SAMPLES_S, now_s + STATUS_S if now_s >= status_s else status_s
+        self._publish(True)
+
+    def _publish(self, with_status: bool) -> None:
+        watched = self._publisher.is_watched()
+        if watched:
+            self._publisher.samples(self._engine.samples())
+        else:
+            self._engine.skip_samples()
+        if with_status:
+            self._publisher.events(self._all_counts())
+            if watched:
                 self._publisher.status(self.status())
-                status_s = now_s + STATUS_S
-        self._publisher.samples(self._engine.samples())
-        self._publisher.status(self.status())
+
+    def _all_counts(self) -> dict[str, int]:
+        bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._engine.counts()
+        own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
+        return counts | {name: own[name] for name in EVENTS if name not in counts}
 
     def status(self) -> dict[str, Any]:
-        status = self._engine.status()
-        bound = self._bus.commands, self._bus.telemetry, self._bus.control
-        own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
-        counts = status["counts"] | {name: own[name] for name in EVENTS if name not in status["counts"]}
-        return status | {
+        counts = self._all_counts()
+        return self._engine.status() | {
             "counts": counts,
             "events": {name: meaning for name, meaning in EVENTS.items() if counts[name]},
             "timing": self._engine.timing(),

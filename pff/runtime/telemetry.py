@@ -21,6 +21,7 @@ EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not
 COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
 TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
+MOST_CHANGES = 1000  # of subscriptions at one look, so that a flood of them cannot shut out control
 log = logging.getLogger("pff")
 
 
@@ -43,9 +44,31 @@ class Throttle:
 
 
 class Publisher:
+    """On an XPUB socket, which tells who subscribes, so that nothing is made for nobody."""
+
     def __init__(self, socket: zmq.Socket) -> None:
-        self._socket, self.throttle = socket, Throttle()
+        self._socket, self.throttle, self._topics = socket, Throttle(), set[bytes]()
         self._epoch_s = time.time() - time.monotonic()  # fixed, so that a clock step cannot fold a plot
+
+    def is_watched(self) -> bool:
+        """A topic's first subscription comes as 1 and the topic, and the end of its last as 0."""
+        for _ in range(MOST_CHANGES):
+            if not self._socket.poll(0):
+                break
+            change = self._socket.recv()
+            if change.startswith(b"\x01"):
+                self._topics.add(change[1:])
+            elif change.startswith(b"\x00"):
+                self._topics.discard(change[1:])
+        return bool(self._topics)
+
+    def events(self, counts: dict[str, int]) -> None:
+        now_s = time.monotonic()
+        for name, new in self.throttle.due(counts, now_s):
+            self._send(
+                f"event/{name}", {"timestamp": self._epoch_s + now_s, "count": new, "total": counts[name]}
+            )
+            log.info("%s%s: %s", name, f" ({new} times)" if new > 1 else "", EVENTS[name])
 
     def samples(self, samples: np.ndarray) -> None:
         columns = {"timestamp": self._epoch_s + 1e-9 * samples["timing"]["sent_ns"]}
@@ -57,11 +80,7 @@ class Publisher:
 
     def status(self, status: dict[str, Any]) -> None:
         """Everything slow. `status` goes last, so that a viewer may take it as the end of a set."""
-        now_s = time.monotonic()
-        stamp = {"timestamp": self._epoch_s + now_s}
-        for name, new in self.throttle.due(status["counts"], now_s):
-            self._send(f"event/{name}", stamp | {"count": new, "total": status["counts"][name]})
-            log.info("%s%s: %s", name, f" ({new} times)" if new > 1 else "", EVENTS[name])
+        stamp = {"timestamp": self._epoch_s + time.monotonic()}
         self._send("counts", stamp | status["counts"])
         self._send("timing", stamp | _timing(status["timing"]))
         self._send("health", stamp | _health(status))

@@ -6,11 +6,12 @@ import pytest
 
 from pff.core.actions import Do, action
 from pff.core.frames import Heard
-from pff.runtime import journal
+from pff.runtime import journal, rehearsal
 from pff.runtime.engine import Block, Engine, Gap, Snapshot
 from pff.runtime.loop import finish, respond, take
-from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke
+from pff.runtime.pacing import Pace, alarm_ns, must_answer, woke, yielded
 from pff.runtime.replayer import Replayer
+from pff.runtime.summary import plain
 from tests.truth import Flown, configured, packets, smooth
 
 CONFIG = configured()
@@ -178,3 +179,46 @@ def test_a_full_ring_is_counted_marked_and_mended():
     assert items[1].commands + items[2].commands + items[4].commands == 300
     assert flown.events()["record_loss"] > 0
     assert replay(items) == [True] * (300 - items[2].commands)
+
+
+def locked_on(queue):
+    pace = Pace.new()
+    pace.spin_ns = 200_000
+    loop = Driven(queue).engine.loop
+    return loop, pace, int(loop.schedule.due_ns)
+
+
+def test_it_is_awake_only_around_the_time_that_a_frame_is_due():
+    loop, pace, due_ns = locked_on(arrivals(on_time()))
+    alarms_ns = [alarm_ns(loop, pace, due_ns + us * 1000) - due_ns for us in (-900, -200, 199, 200)]
+    assert alarms_ns == [-200_000, -200_000, 199_000, 750_000]
+
+
+def test_it_does_not_spin_for_an_instrument_that_has_gone():
+    loop, pace, due_ns = locked_on([*arrivals(on_time()), (2 * 10**9, {"type": "ping"})])
+    assert alarm_ns(loop, pace, due_ns) == due_ns + 750_000
+
+
+def test_a_busy_core_ends_the_spinning_but_one_stall_does_not():
+    loop, pace, due_ns = locked_on(arrivals(on_time()))
+    yielded(pace, due_ns - 30 * MS, due_ns)
+    assert alarm_ns(loop, pace, due_ns) == due_ns
+    now_ns, lost = due_ns, 0
+    while now_ns < due_ns + 60_000 * MS:  # a minute in which every yield loses a time slice
+        yielded(pace, now_ns, now_ns + 4 * MS)
+        now_ns, lost = int(pace.resume_ns), lost + 1
+    assert lost < 15
+    assert alarm_ns(loop, pace, due_ns) == due_ns + 750_000
+    yielded(pace, now_ns + 1000 * MS, now_ns + 1004 * MS)
+    assert pace.pause_ns == 0
+
+
+def test_a_rehearsal_solves_its_frame_and_leaves_the_real_cycle_alone():
+    real, understudy = Driven(arrivals(on_time())).engine.loop.cycle, rehearsal.Understudy.new()
+    rehearsal.cast(understudy)
+    before = real.data.tobytes()
+    for _ in range(50):
+        rehearsal.rehearse(understudy, real)
+    counts = {name: count for name, count in plain(understudy.cycle.state.counts).items() if count}
+    assert counts == {"packets": 100, "good": 50}
+    assert real.data.tobytes() == before
