@@ -38,9 +38,9 @@ def accept(cycle: Cycle, data: Bytes, size: int) -> Heard:
 
 @entry
 def answer(cycle: Cycle, overdue: int) -> None:
-    """Write the command for the ready frame; if there is none, for the one `overdue` frames past the next."""
+    """Write the command for the frame that is `overdue` frames past the next, or else for the ready one."""
     state, frames, command = cycle.state, cycle.state.frames, cycle.state.command
-    if frames.ready < 0:
+    if frames.ready < 0 or overdue:
         give_up(frames, overdue, state.counts)
     _move_on(cycle)
     status = sense(cycle) if frames.ready >= 0 else Status.COASTING
@@ -97,6 +97,13 @@ def _move_on(cycle: Cycle) -> None:
 
 
 @kernel
+def _standing_m(cycle: Cycle, frames: int) -> float:
+    """Where the last command has taken the delay line, this many frames on."""
+    silent_ns = min(max(frames, 0) * cycle.state.frames.period_ns, cycle.setup.coast_ns)
+    return cycle.state.command.delay_m + cycle.state.command.rate_m_s * 1e-9 * silent_ns
+
+
+@kernel
 def _track(cycle: Cycle, status: Status) -> None:
     state, command, taps = cycle.state, cycle.state.command, cycle.setup.prediction.taps
     frames, period_s = max(state.unsolved, 0), 1e-9 * state.frames.period_ns
@@ -107,8 +114,7 @@ def _track(cycle: Cycle, status: Status) -> None:
         hold(state.setpoint, command)
         return
     _, wanted_m, step_m = forecast(state.predictor, taps)
-    silent_ns = min(max(state.frames.advance, 1) * state.frames.period_ns, cycle.setup.coast_ns)
-    standing_m = command.delay_m + command.rate_m_s * 1e-9 * silent_ns
+    standing_m = _standing_m(cycle, max(state.frames.advance, 1))
     if state.predictor.known == 0 and state.setpoint.established and not state.setpoint.commanded:
         # One frame gives no rate, so stand still for one more.
         command.status, command.delay_m, command.rate_m_s = Status.COASTING, standing_m, 0.0
@@ -129,6 +135,7 @@ def _coast(cycle: Cycle) -> None:
     can_coast = 0 < state.unsolved * period_ns <= cycle.setup.coast_ns
     if not (state.tracking and can_coast) or command.status == Status.HOLDING:
         state.counts.hold += state.tracking and command.status != Status.HOLDING
+        command.delay_m = _standing_m(cycle, state.frames.advance - 1)
         hold(state.setpoint, command)
         return
     coast(state.predictor, taps, state.unsolved)

@@ -57,7 +57,7 @@ class Frames(Record):
     whole_t_ns: int
     whole_step_ns: int
     streak: int
-    lag: int
+    lag: int  # the least by which the streak's frames were behind the line's end
     in_use: int  # no slot from here on is
     slots: Annotated[list[Slot], SLOTS]
     links_m: Annotated[Floats, SLOTS, MAX_LINKS]
@@ -99,13 +99,17 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
 @kernel
 def give_up(frames: Frames, overdue: int, counts: Counts) -> None:
     """At a cut-off, make ready whatever has come of the frame that is `overdue` frames past the next."""
-    seq, index = frames.seq + 1 + overdue, -1
-    t_ns = frames.t_ns + int((1 + overdue) * frames.period_ns + 0.5)
+    if frames.ready >= 0:  # it is stale
+        frames.slots[frames.ready].has = 0
+    ahead = 1 + overdue - frames.advance
+    seq, t_ns, index = frames.seq + ahead, frames.t_ns + int(ahead * frames.period_ns + 0.5), -1
     for other in range(frames.in_use):
         slot = frames.slots[other]
         if slot.has and slot.seq == seq and _on_line(frames, seq, slot.t_ns):
             index, t_ns = other, slot.t_ns
-    frames.advance += 1 + overdue
+    frames.advance = 1 + overdue
+    if frames.lag >= 0 and overdue >= SHORT_LAG:  # a second stall must not hide that a backlog is gaining
+        frames.lag += overdue
     frames.seq, frames.t_ns, frames.ready, frames.coasted = seq, t_ns, index, True
 
 
@@ -229,9 +233,12 @@ def _note_streak(frames: Frames, slot: Slot, old: bool, next_in_line: bool, coun
     """Count the frames that follow one another off the line, and follow a spacing that is not ours."""
     follows = slot.seq == frames.whole_seq + 1 and frames.locked
     step_ns = slot.t_ns - frames.whole_t_ns if follows else 0
-    if next_in_line or not 0 < slot.seq - frames.whole_seq <= 4:
-        frames.streak = 1
-    elif frames.coasted or frames.lockstep or not old:  # a burst of delayed frames proves nothing
+    # Frames that gain on the line are a backlog, and prove nothing. Those after a pause keep their distance.
+    behind = frames.seq - slot.seq
+    gaining = old and not 0 <= frames.lag <= behind and not frames.lockstep
+    if next_in_line or gaining or not 0 < slot.seq - frames.whole_seq <= 4:
+        frames.streak, frames.lag = 1, behind
+    elif frames.coasted or frames.lockstep or not old:
         frames.streak += 1
     steady = abs(step_ns - frames.whole_step_ns) <= 1e-3 * step_ns and 1e9 / MAX_RATE_HZ <= step_ns <= 1e10
     if steady and abs(step_ns - frames.period_ns) > 2e-3 * frames.period_ns + 512:

@@ -88,6 +88,14 @@ def is_late(loop: Loop, now_ns: int) -> bool:
     return loop.schedule.locked and now_ns >= cutoff_ns(loop.schedule)
 
 
+@kernel
+def is_stale(loop: Loop, now_ns: int) -> bool:
+    """Is the ready frame too old to steer by? After a stall, newer ones may still be in ZeroMQ's queues."""
+    frames = loop.cycle.state.frames
+    overtaken = 1 + overdue(loop.schedule, now_ns) - frames.advance
+    return overtaken * frames.period_ns > loop.cycle.setup.coast_ns and not frames.relocked
+
+
 @entry
 def give_up(loop: Loop, now_ns: int) -> None:
     """Decide, at or after the cut-off, that the next command does without its frame."""

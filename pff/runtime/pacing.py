@@ -2,7 +2,7 @@
 
 from pff.core.frames import Heard
 from pff.jit import Record, entry
-from pff.runtime.loop import Loop, give_up, is_late, is_ready, serve
+from pff.runtime.loop import Loop, give_up, is_late, is_ready, is_stale, serve
 from pff.runtime.schedule import cutoff_ns
 from pff.wire.packets import Status
 
@@ -34,7 +34,7 @@ def must_answer(loop: Loop, pace: Pace, heard: int, drained: bool, now_ns: int) 
         return is_ready(loop)
     if not (drained or pace.fruitless >= FRUITLESS_PACKETS or pace.backlog >= BACKLOG_PACKETS):
         return False
-    if not is_ready(loop):
+    if not is_ready(loop) or is_stale(loop, now_ns):
         give_up(loop, now_ns)
     pace.backlog = 0
     return True

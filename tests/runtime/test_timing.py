@@ -97,6 +97,22 @@ def test_after_a_stall_the_newest_frame_is_answered_and_the_rest_counted():
     assert driven.timing["response_ns"]["max"] == 20_101_000
 
 
+@pytest.mark.parametrize("stall", [60, 300, 2000])
+@pytest.mark.parametrize(("lump", "gap_us"), [(1, 20), (1, 450), (30, 700), (100, 2500)])
+def test_a_backlog_that_trickles_in_after_a_stall_is_not_flown(stall, lump, gap_us):
+    """ZeroMQ's I/O thread was stopped too, so the queue seems empty long before it is."""
+    times_ns, end_ns = on_time(3000), on_time(3000)[100 + stall] + 100_000
+    times_ns[100:] = np.maximum(times_ns[100:], end_ns + np.arange(2900) // lump * gap_us * 1000)
+    driven = Driven(arrivals(times_ns), stall=(on_time()[100] - 1, end_ns - on_time()[100]), record=True)
+    ages_ns = np.array(driven.sent_ns) - (10**9 + MS * driven["seq"])
+    assert (np.diff(driven["seq"]) > 0).all()
+    assert ages_ns[driven["status"] <= 1].max(initial=0) < 51 * MS
+    ramps_m = driven["delay_m"][:-1] + driven["rate_m_s"][:-1] * np.minimum(np.diff(driven["seq"]), 50) / 1000
+    assert abs(driven["delay_m"][1:] - ramps_m).max() < 2.5e-6
+    assert driven["status"][-1] == 0 or times_ns[-100] > on_time(3000)[-100]
+    assert replay(driven.engine.drain()) == [True] * len(driven.commands)
+
+
 def test_a_stall_with_no_frames_sends_one_command_not_a_burst():
     times_ns = on_time()
     times_ns[100:130] = -1
@@ -121,6 +137,18 @@ def test_it_relocks_after_a_pause(pause_ns):
     assert (np.diff(solved if pause_ns > 8 * MS else driven["seq"]) > 0).all()
     assert driven.worst_good_m(FRAMES) < 1e-12
     assert driven.events()["relock"] == 1
+
+
+@pytest.mark.parametrize("block", [1, 2, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_it_relocks_after_a_pause_although_the_frames_then_come_in_ragged_blocks(block, seed):
+    random, times_ns = np.random.default_rng(seed), on_time(400)
+    delays_ns = random.uniform(30 * MS, 31 * MS) + random.exponential(200_000, 300 // block).repeat(block)
+    times_ns[100:] = np.maximum.accumulate(times_ns[100::block].repeat(block) + delays_ns.astype(int))
+    driven = Driven(arrivals(times_ns))
+    solved = driven["seq"][driven["status"] <= 1]
+    assert solved[solved >= 100].min() < 160
+    assert driven.worst_good_m(FRAMES) < 1e-12
 
 
 @pytest.mark.parametrize("first", [0, 80, 2000])
