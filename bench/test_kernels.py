@@ -59,12 +59,19 @@ def test_stage(benchmark, stage):
 
 
 def test_whole_cycle():
-    cycle, _, fly = warm_cycle(CONFIG, 200_000)
-    before_ns, after_ns = fly()
+    """For half a minute, since a neighbour on the same physical core comes and goes over seconds."""
+    cycle, _, fly = warm_cycle(CONFIG, 50_000)
+    bursts_ns = []
+    for _ in range(60):
+        time.sleep(0.35)
+        bursts_ns.append(fly())
+    before_ns, after_ns = np.concatenate(bursts_ns, axis=1)
+    least, most = np.percentile(np.median(bursts_ns, axis=2)[:, 0], [0, 100]) / 1e3
+    print(f"\nthe bursts' medians: {least:.3f} to {most:.3f} µs", end="")
     for name, times_ns in (("packet bytes to command bytes", before_ns), ("after the send", after_ns)):
         p50, p99, most = np.percentile(times_ns, [50, 99, 100]) / 1e3
         print(f"\n{name}: p50 {p50:.3f} µs, p99 {p99:.3f} µs, max {most:.1f} µs", end="")
-    assert cycle.state.counts.good == 400_000
+    assert cycle.state.counts.good == 61 * 50_000
     assert np.median(before_ns) <= 1000
 
 
