@@ -146,6 +146,17 @@ def judge(limits: Limits, outcome: Outcome) -> list[Check]:
     return checks
 
 
+def judge_run(limits: Limits, entries: int, outcome: Outcome) -> list[Check]:
+    """As `judge`, for a whole run of a timeline with this many entries. One that did not happen fails it."""
+    checks, refusals = judge(limits, outcome), [h.refusal for h in outcome.timeline if h.refusal is not None]
+    foreseen = any(check.name == "refused" or check.note == NO_CONTROL for check in checks)
+    if refusals and not foreseen:
+        checks.append(Check("refused", 0, len(refusals), False, note=refusals[0]))
+    if (missed := entries - len(outcome.timeline)) > 0:
+        checks.append(Check("not_reached", 0, missed, False, note="the timeline goes on after the run's end"))
+    return checks
+
+
 def _compare(name: str, bound: Any, value: float | None, relation: Relation, excuse: str) -> list[Check]:
     if bound is None:
         return []

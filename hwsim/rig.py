@@ -43,6 +43,8 @@ class Rig:
         on_frames: OnFrames | None = None,
     ) -> None:
         """`on_frames` is given every frame, graded, in blocks of `hwsim.instrument.state.Frame`."""
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"expected a Scenario, not {type(scenario).__name__}; `load_scenario` gives one")
         self.scenario, self.software, self.lockstep = scenario, software, lockstep
         self.last_frame = math.inf  # frames from here on are played but not judged
         path = None if record is None else Path(record)

@@ -97,6 +97,10 @@ def parse_config(data: dict[str, Any], source: str = "configuration", folder: Pa
 
 def validate(config: Config) -> list[str]:
     """Raise InputError for the first thing that is wrong. Returns warnings."""
+    if not isinstance(config, Config):
+        raise InputError(
+            f"expected a Config, not {type(config).__name__}; `load_config` reads one from a file"
+        )
     _check_instrument(config)
     tile = config.tile
     with about("tile.guide_stars"):

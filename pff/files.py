@@ -14,7 +14,16 @@ from pff.limits import MAX_NESTING
 from pff.schema import convert
 from pff.tables import Table, parse_table
 
-__all__ = ["Table", "check_picture", "check_writable", "convert", "read_table", "read_text", "read_toml"]
+__all__ = [
+    "Table",
+    "check_output",
+    "check_picture",
+    "check_writable",
+    "convert",
+    "read_table",
+    "read_text",
+    "read_toml",
+]
 
 MAX_SETTINGS_BYTES = 2_000_000
 MAX_TABLE_BYTES = 100_000_000
@@ -135,6 +144,19 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     if not existed:
         path.resolve().unlink()
+
+
+def check_output(path: Path | None, begins: bytes) -> None:
+    """A report may replace an earlier one, which `begins` alike, but never a recording or settings."""
+    if path is None:
+        return
+    check_writable(path, overwrite=True)
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(begins)) not in (begins, b""):
+                raise InputError(
+                    f"{path} holds something else, which this output would replace; choose another name"
+                )
 
 
 def check_picture(path: Path | None) -> None:

@@ -29,9 +29,15 @@ class Solver:
         self._truss, self._tile = Truss.new(), Tile.new()
         fill_truss(self._truss, config)
         fill_tile(self._tile, config)
+        self._rest_m, screen = np.array(self._truss.baselines[0].rest_m), config.screen
+        flex_m = np.sqrt(2 * len(config.truss.fiducials_m)) * screen.max_flex_m
+        self._reach_m = np.linalg.norm(self._rest_m) * screen.max_rotation_rad + flex_m
 
     def solve(self, links_m: ArrayLike, delays_m: ArrayLike, roll_m: ArrayLike | None = None) -> Solution:
-        """Leading axes count frames, and broadcast. A frame with a NaN reading gives NaN."""
+        """Leading axes count frames, and broadcast. A frame with a NaN reading gives NaN.
+
+        So does one that moves the baseline further than the solver's range allows, as wrong units do.
+        """
         count = int(self._truss.link_count)
         links = _readings("links_m", links_m, count)
         delays = _readings("delays_m", delays_m, 2)
@@ -45,6 +51,8 @@ class Solver:
         gauges[..., :count], sensors[..., 0], sensors[..., 1:] = links, roll, delays
         rows = [array.reshape(-1, array.shape[-1]) for array in (gauges, sensors, out)]
         solve_frames(self._truss, self._tile, Flex.new(), *rows)
+        with np.errstate(all="ignore"):
+            out[np.linalg.norm(out[..., :3] - self._rest_m, axis=-1) > self._reach_m] = np.nan
         return Solution(out[..., :3], out[..., 3][()], out[..., 4][()])
 
 

@@ -145,3 +145,25 @@ def test_checking_an_output_leaves_the_folder_as_it_was(tmp_path):
         with pytest.raises(InputError, match=r"exists|cannot be written"):
             check_writable(path, overwrite=False)
     assert list(tmp_path.iterdir()) == [old] and old.read_text() == "kept"
+
+
+@pytest.mark.parametrize("precious", [b"[loop]\nrate_hz = 500\n", b"\x89MCAP0\r\n"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "pff run --json",
+        "pff budget --json",
+        "hwsim run --json",
+        "hwsim run --report",
+        "hwsim serve --report",
+        "hwsim test --junit",
+        "hwsim test --report",
+        "hwsim verify flight --json",
+        "hwsim latency --json",
+    ],
+)
+def test_an_option_taken_for_a_flag_destroys_nothing(invoke, tmp_path, command, precious):
+    (tmp_path / "mine").write_bytes(precious)
+    done = invoke(*command.split(), tmp_path / "mine")
+    assert (done.status, (tmp_path / "mine").read_bytes()) == (2, precious)
+    assert "holds something else" in done.err

@@ -69,7 +69,7 @@ def latency(
 
     from hwsim.latency import output, race, survey
     from pff.configure import load_config, validate
-    from pff.files import check_picture, check_writable
+    from pff.files import check_output, check_picture
     from pff.runtime import zmqlib
 
     if not zmqlib.AVAILABLE:
@@ -92,8 +92,7 @@ def latency(
         survey.load_saved(compare) if compare else {},
     )
     check_picture(plot)
-    if json_file:
-        check_writable(json_file, overwrite=True)
+    check_output(json_file, b"{")
 
     with Progress(
         console=Console(stderr=True), transient=True, auto_refresh=False, disable=not sys.stderr.isatty()

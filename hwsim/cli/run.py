@@ -117,7 +117,7 @@ def _load(
 ) -> "Scenario":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the loop's cores
     from hwsim.scenario import MAX_DURATION_S, amend, load_scenario
-    from pff.files import check_writable
+    from pff.files import check_output
 
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"--duration must be above 0 s and at most {MAX_DURATION_S:g}, not {duration_s:g}")
@@ -126,8 +126,8 @@ def _load(
     paths = [path for path in outputs if path is not None]
     if len({path.resolve() for path in (Path(name), *paths)}) <= len(paths):
         raise InputError("the scenario and each output must be different files")
-    for path in paths:
-        check_writable(path, overwrite=True)
+    for path, begins in zip(outputs, (b"{", b"<"), strict=False):  # the rig checks a recording's name
+        check_output(path, begins)
     return scenario
 
 
@@ -149,7 +149,7 @@ def _serve(scenario: "Scenario", lockstep: bool, duration_s: float) -> "Outcome"
         except KeyboardInterrupt:
             pass
         notifier.stopping()
-        return rig.outcome()
+        return rig.outcome(None if rig.last else f"No command ever came from {bus.commands}.")
 
 
 @contextmanager

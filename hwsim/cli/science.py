@@ -65,7 +65,13 @@ def survey(
         )
     for number, visit in enumerate(planned.visits, 1):
         path = folder / f"visit-{number}.mcap"
-        if error := run_scenario(visit, record=path).error:
+        try:
+            error = run_scenario(visit, record=path).error
+        except KeyboardInterrupt:
+            path.unlink(missing_ok=True)
+            print(f"Interrupted: {folder} holds {number - 1} whole visits of {visits}.")
+            raise
+        if error:
             print(f"{path}: {error}")
             raise Exit(1)
         print(f"{path}: {stars} stars, guided by {' and '.join(visit.flight.tile.guide_names)}", flush=True)

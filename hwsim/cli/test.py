@@ -50,7 +50,7 @@ def test(
 
     from hwsim.software import Software
     from hwsim.testbench import results, suite
-    from pff.files import check_writable
+    from pff.files import check_output
 
     chosen = suite.find_scenarios(scenarios or [])
     if listing:
@@ -63,8 +63,8 @@ def test(
     paths = [path.resolve() for path, _ in outputs if path]
     if len(set(paths)) < len(paths):
         raise InputError("--junit, --json and --report each need a file of their own")
-    for wanted in paths:
-        check_writable(wanted, overwrite=True)
+    for wanted, begins in ((junit, b"<"), (json, b"{"), (report, b"<")):
+        check_output(wanted, begins)
     under_test = Software(command=software, running=running, timeout_s=timeout, start_timeout_s=start_timeout)
 
     done: list[suite.Result] = []

@@ -58,7 +58,7 @@ def verify(
     from hwsim.report.files import as_json
     from hwsim.testbench.verify import capture, delayline, exam, flight, instrument
     from pff.configure import load_config
-    from pff.files import check_writable
+    from pff.files import check_output
 
     settings = load_config(config)
     bus = settings.bus
@@ -74,8 +74,7 @@ def verify(
             raise InputError(f"{name} must be above 0 and at most {most:g}, not {value:g}")
     if delay_line if side is Side.FLIGHT else lockstep:
         raise InputError("--delay-line is for `verify instrument`, and --lockstep for `verify flight`")
-    if json:
-        check_writable(json, overwrite=True)
+    check_output(json, b"{")
 
     console = Console()
     with (

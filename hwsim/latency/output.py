@@ -42,7 +42,7 @@ def show(console: Console, run: Figures, saved: dict[Any, dict[str, float | None
         "compute",
     )
     verdicts = table(
-        "Against the echo, and the cost without prediction",
+        "Round trip (from the send) against the echo's, and the cost without prediction",
         "case",
         "p50 ratio",
         "p99 ratio",

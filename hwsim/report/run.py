@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from hwsim.limits import Check, judge, verdict
+from hwsim.limits import Check, judge_run, verdict
 from hwsim.outcome import Outcome
 from hwsim.report.files import as_json
 from hwsim.report.units import show
@@ -25,7 +25,7 @@ HEADLINES = {
 class RunReport:
     def __init__(self, scenario: Scenario, outcome: Outcome) -> None:
         self.scenario, self.outcome, self.figures = scenario, outcome, outcome.figures
-        self.checks: list[Check] = judge(scenario.limits, outcome)
+        self.checks: list[Check] = judge_run(scenario.limits, len(scenario.timeline), outcome)
         self.verdict = verdict(outcome, self.checks)
         self.headline = outcome.error or HEADLINES[self.verdict]
         if self.verdict == "fail" and outcome.duration_s < 2 * scenario.judging.settle_s:

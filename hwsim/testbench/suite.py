@@ -6,7 +6,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from hwsim.limits import Check, Range, Verdict, judge, verdict
+from hwsim.limits import Check, Range, Verdict, judge_run, verdict
 from hwsim.outcome import Figures, Outcome
 from hwsim.rig import run_scenario
 from hwsim.scenario import Scenario, load_scenario, shipped_names
@@ -66,7 +66,7 @@ def find_scenarios(names: Iterable[str]) -> list[Scenario]:
 
 
 def result_of(scenario: Scenario, outcome: Outcome) -> Result:
-    checks = judge(scenario.limits, outcome) if outcome.error is None else []
+    checks = judge_run(scenario.limits, len(scenario.timeline), outcome) if outcome.error is None else []
     return Result(scenario.name, scenario.description, verdict(outcome, checks), checks, outcome)
 
 

@@ -70,7 +70,7 @@ def run(
         from msgspec.structs import replace
 
         from pff.configure import load_config
-        from pff.files import check_writable
+        from pff.files import check_output
 
         loaded = load_config(config)
         given = {
@@ -80,8 +80,7 @@ def run(
             "control": control,
         }
         bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
-        if json_file is not None:
-            check_writable(json_file, overwrite=True)
+        check_output(json_file, b"{")
         from pff.runtime.flight import FlightLoop
 
         flight = FlightLoop(replace(loaded, bus=bus), lockstep, record, overwrite=overwrite)

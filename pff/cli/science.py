@@ -36,11 +36,8 @@ def reduce(
     rows, notes = reduce_recordings(recordings, settle_s)
     _write(rows, output)
     used, left_out = rows["frames"].sum(), rows["left_out"].sum()
-    _say(
-        "\n".join(
-            [*notes, f"{len(rows)} observations from {used} frames; {left_out} more were slewing or not good"]
-        )
-    )
+    made = f"{len(rows)} observation{'s' * (len(rows) != 1)} from {used} frames"
+    _say("\n".join([*notes, f"{made}; {left_out} more were slewing or not good"]))
 
 
 def solve(
@@ -105,11 +102,12 @@ def budget(
     """
     _check_sizes(**{name: value for name, value in locals().items() if isinstance(value, float)})
     from pff.configure import load_config
-    from pff.files import check_picture
+    from pff.files import check_output, check_picture
     from pff.science import budget_report
     from pff.science.budget import Assumptions, make_budget
 
     check_picture(picture)
+    check_output(json_path, b"{")
     _check_files([path] if path else [], [picture, json_path], overwrite=True)
     assumed = Assumptions(
         gauge_noise_m=gauge_noise_nm * 1e-9,

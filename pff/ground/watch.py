@@ -76,10 +76,10 @@ class Dashboard:
         mode = MODES[int(status["mode"])]
         pace = "lockstep" if status["lockstep"] else f"{status['rate_hz']:.6g} Hz"
         title = Text.assemble((f" {mode.upper()} ", f"bold reverse {_colour(mode)}"))
-        if now_s - self.heard_s > SILENT_S:
+        if silent := now_s - self.heard_s > SILENT_S:
             title = Text(f" NO TELEMETRY FOR {now_s - self.heard_s:.0f} s ", "bold reverse red")
         title.append(f"  cycle {status['cycle']:,}  {pace}", "not bold not reverse default")
-        if status["recording"]:
+        if status["recording"] and not silent:
             lost = f", {status['unrecorded']:,} lost" if status["unrecorded"] else ""
             title.append(f"  ● recording{lost}", "red")
         target = " ".join(f"{status[f'target/{axis}']:+.5f}" for axis in "xyz")

@@ -65,6 +65,13 @@ def test_constant_terms_come_off_the_guides_and_go_on_the_command():
     assert shifted["dz_ff"] == pytest.approx(plain["dz_ff"], abs=1e-15)
 
 
+def test_readings_far_beyond_the_range_give_nan():
+    delays_m = [[0.178, -0.267], [178, -267], [-0.267, 0.178], [1e200, 0]]
+    assert np.isnan(Solver().solve([0] * 14, delays_m).estimate_m).tolist() == [False, True, True, True]
+    with pytest.raises(InputError, match="load_config"):
+        Solver("flight.toml")
+
+
 def test_shapes_follow_the_input_and_wrong_ones_are_named():
     solver = Solver()
     assert solver.solve(np.zeros((2, 5, 14)), [0.178, -0.267]).baseline_m.shape == (2, 5, 3)

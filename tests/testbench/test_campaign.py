@@ -74,7 +74,7 @@ def test_resuming_runs_only_what_is_missing(hwsim, finished):
     assert "4 of 6" in hwsim("campaign", "--resume", "--jobs", 1, "--out", finished).output
     assert table(finished) == whole
     assert len(log.read_text().splitlines()) == 7
-    with pytest.raises(InputError, match="other scenario"):
+    with pytest.raises(InputError, match="differs in its scenario"):
         hwsim("campaign", *PLAN, "--seed", 9, "--out", finished)
 
 
@@ -126,7 +126,7 @@ def test_draws_follow_their_distributions_and_do_not_depend_on_one_another():
         (["--sweep", "gauges.noise_m=0,-1"], "noise_m"),
         (["--sweep", "gauges.noise_m"], "KEY=VALUES"),
         (["--sweep", "gauges.noise_m=nan"], "finite"),
-        (["--sweep", "motion.lines.9.path_m=0"], "list of 5"),
+        (["--sweep", "motion.lines.9.path_m=0"], "it has 5"),
         (["--sweep", "seed.x=0"], "not a table"),
         (["--sweep", "seed=0:999:1000", "--sweep", "clock.first_seq=0:999:1000"], "at most"),
         (["--draw", "gauges.noise_m=loguniform:0:1"], "not a distribution"),

@@ -12,6 +12,9 @@ import msgspec
 import pytest
 import zmq
 
+from hwsim.limits import judge, verdict
+from hwsim.outcome import Figures, Outcome
+from hwsim.scenario import load_scenario
 from hwsim.software import Software
 from hwsim.testbench.suite import find_scenarios, run_suite
 from hwsim.timeline import FAULTS
@@ -201,3 +204,25 @@ def test_names_stay_text(run, tmp_path):
 def test_bad_input_is_refused(hwsim, words, message):
     with pytest.raises(InputError, match=message):
         hwsim("test", *words)
+
+
+@pytest.mark.parametrize(
+    ("entry", "limit", "said"),
+    [
+        ('at_s = 30, fault = "guide_lost"', "", "after the run's end"),
+        ('at_s = 0.1, command = "mask", arguments = { gauge = "9-9" }', "", "no gauge"),
+        ('at_s = 0.1, command = "mask", arguments = { gauge = "9-9" }', "limits.refused = 1", None),
+    ],
+)
+def test_an_entry_that_did_not_happen_fails_unless_foreseen(invoke, tmp_path, entry, limit, said):
+    (tmp_path / "s.toml").write_text(f'base = "ideal"\nduration_s = 0.3\ntimeline = [{{ {entry} }}]\n{limit}')
+    for command in (["test"], ["run", "--lockstep"]):
+        done = invoke("hwsim", *command, tmp_path / "s.toml", "--json", tmp_path / "s.json")
+        assert done.status == (1 if said else 0)
+        assert said is None or said in (tmp_path / "s.json").read_text()
+
+
+def test_on_the_clock_a_lost_fringe_fails_however_good_the_rest():
+    figures = Figures(residual_on_time_rms_m=2e-9, visibility=0.64)
+    outcome = Outcome(scenario="", seed=1, lockstep=False, software="", duration_s=10, figures=figures)
+    assert verdict(outcome, judge(load_scenario("nominal").limits, outcome)) == "fail"

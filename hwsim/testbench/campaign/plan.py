@@ -150,5 +150,5 @@ def _index(items: Any, part: str, key: str) -> int:
     if not isinstance(items, list):
         raise InputError(f"{key}: what comes before `{part}` is not a table")
     if not part.isdigit() or int(part[:9]) >= len(items):
-        raise InputError(f"{key}: `{part}` is not a place in a list of {len(items)}, counted from 0")
+        raise InputError(f"{key}: the list has no entry `{part}`; it has {len(items)}, numbered from 0")
     return int(part)

@@ -44,7 +44,9 @@ def opened(folder: Path, plan: Plan) -> Iterator[Callable[[Case], None]]:
     if (folder / PLAN).exists():
         earlier = replace(read_plan(folder), runs=plan.runs)
         if changed := [key for key in Plan.__struct_fields__ if _spelt(earlier, key) != _spelt(plan, key)]:
-            raise InputError(f"{folder} holds a campaign with other {changed[0]}; choose another --out")
+            raise InputError(
+                f"{folder} holds a campaign that differs in its {changed[0]}; choose another --out"
+            )
     elif any(path.name != CASES or path.stat().st_size for path in folder.iterdir()):
         raise InputError(f"{folder} is not empty, and holds no campaign; choose another --out")
     with (folder / CASES).open("a+b", buffering=0) as file:
