@@ -45,7 +45,7 @@ def bind(
                 _check_vacant(path)
                 socket.bind(endpoint)
         else:
-            socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+            _bind_when_free(socket, endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
     return socket
 
 
@@ -111,6 +111,19 @@ def _opening(context: zmq.Context, kind: int, security: Security, failure: str) 
         if error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL):
             raise InputError(f"{failure}: this host has no such address or interface") from None
         raise InputError(f"{failure}: {zmq.strerror(error.errno or errno.EINVAL)}") from None
+
+
+def _bind_when_free(socket: zmq.Socket, endpoint: str) -> None:
+    """libzmq closes on another thread, so an address that was just released can stay taken for a moment."""
+    for _ in range(100):
+        try:
+            socket.bind(endpoint)
+            return
+        except zmq.ZMQError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+        time.sleep(0.005)
+    raise OSError(errno.EADDRINUSE, "")
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import zmq.auth
 from pff.config import Bus, Security
 from pff.errors import InputError
 from pff.runtime import endpoints, security, sockets
+from tests.operating.peers import free_addresses
 
 
 def test_defaults_are_private_to_the_user(short_path, monkeypatch):
@@ -37,6 +38,16 @@ def test_defaults_are_private_to_the_user(short_path, monkeypatch):
 def test_malformed_endpoints_are_refused(endpoint):
     with pytest.raises(InputError, match="is not an endpoint"):
         endpoints.check(endpoint)
+
+
+@pytest.mark.parametrize("transport", ["inproc", "tcp", "ipc"])
+def test_an_endpoint_can_be_bound_again_at_once_but_not_twice(context, short_path, transport):
+    address = {"inproc": "name", "tcp": free_addresses(1)[0], "ipc": short_path / "name"}[transport]
+    endpoint = f"{transport}://{address}"
+    for _ in range(50):
+        sockets.release(sockets.bind(context, zmq.PUB, endpoint))
+    with sockets.bind(context, zmq.PUB, endpoint), pytest.raises(sockets.InUseError):
+        sockets.bind(context, zmq.PUB, endpoint)
 
 
 def test_one_address_serves_one_endpoint():
