@@ -10,8 +10,9 @@ SEND_AGAIN_S = 0.05
 
 
 def raise_on_signals() -> None:
-    """Make SIGTERM a KeyboardInterrupt too, and see that none is lost."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Make both a KeyboardInterrupt, even in a script's background job, and see that none is lost."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     sys.unraisablehook = _insist
 
 

@@ -92,7 +92,8 @@ def test_one_case_reruns_to_the_bit(hwsim, finished):
 def test_an_interrupt_keeps_what_is_done_and_leaves_no_worker(hwsim, tmp_path, number):
     words = "campaign", "ideal", "--sweep", "duration_s=0.1,1e6", "--jobs", 2, "--out", tmp_path
     log = tmp_path / "cases.jsonl"
-    with started(sys.executable, "-m", "hwsim", *words, stderr=subprocess.DEVNULL) as campaign:
+    deaf = "sh", "-c", 'trap "" INT; exec "$@"', "sh"  # as a script starts a job in the background
+    with started(*deaf, sys.executable, "-m", "hwsim", *words, stderr=subprocess.DEVNULL) as campaign:
         while not (log.exists() and log.read_text()):
             assert campaign.poll() is None
             time.sleep(0.05)
