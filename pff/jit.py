@@ -13,6 +13,8 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar, cast, get_args, get_
 
 import numba
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -53,15 +55,19 @@ def entry(function: Function) -> Function:
 
 @cache
 def cache_folder(package: str) -> Path | None:
-    """A private folder named after the sources, since numba does not notice a changed callee."""
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    """A private folder named after the sources, since numba does not notice a changed callee.
+
+    The name also has all that numba does notice, so a mark in the folder can say that compiling is done.
+    """
+    cpu = get_host_cpu_name(), get_host_cpu_features()
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {numba.config.BOUNDSCHECK} {cpu}".encode())
     for name in sorted({"pff", package}):
         spec = find_spec(name) if name != "__main__" else None
         for root in (spec and spec.submodule_search_locations) or ():
             for path in sorted(Path(root).rglob("*.py")):
                 source = path.read_bytes()
                 if b"pff.jit" in source or (name, path.name) == ("pff", "limits.py"):
-                    digest.update(source)
+                    digest.update(os.fsencode(f"{path} {path.stat().st_mtime_ns}") + source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     user = os.getuid() if hasattr(os, "getuid") else 0
     for place in (

@@ -82,7 +82,8 @@ def prepare() -> None:
     The first time, another process does the compiling, since the compiler never gives its memory back.
     """
     folder = cache_folder("pff")
-    if folder is None or not (folder / "ready").exists():
+    mark = "ready-native" if is_native() else "ready-python"
+    if folder is None or not (folder / mark).exists():
         print("pff: compiling the loop; this takes about half a minute, once", file=sys.stderr, flush=True)
         if folder is not None:
             command = [sys.executable, "-c", "from pff.runtime.drivers import _compile; _compile()"]
@@ -90,7 +91,7 @@ def prepare() -> None:
             subprocess.run(command, env=environment, check=False, capture_output=True)
     _warm_up()
     if folder is not None and folder.is_dir():
-        (folder / "ready").touch()
+        (folder / mark).touch()
 
 
 def _compile() -> None:
