@@ -59,7 +59,7 @@ class FlightLoop:
             self._ground = self._stack.enter_context(zmq.Context())
             self._commands = self._bind(context, zmq.PUB, self.bus.commands)
             self._telemetry = self._bind_ground("telemetry", zmq.XPUB)
-            self._control = self._bind_ground("control", zmq.REP)
+            self._control = self._bind_ground("control", zmq.ROUTER)
             self._stack = stack.pop_all()
 
     def start(self) -> Self:

@@ -45,8 +45,8 @@ class Services:
             ready = dict(poller.poll(max(0, 1 + int(1000 * (samples_s - time.monotonic())))))
             if link_events in ready:
                 self._follow_link(link_events.recv_multipart())
-            if requests in ready and (frames := _receive(requests)):
-                requests.send(msgpack.packb(self._reply(frames), unicode_errors="replace"))
+            if requests in ready:
+                self._answer(requests)
             now_s = time.monotonic()
             if now_s >= samples_s:
                 self._publish(now_s >= status_s)
@@ -81,6 +81,14 @@ class Services:
             "host": [setting._asdict() for setting in self.settings],
             "recorder": self.recorder and self.recorder.status(),
         }
+
+    def _answer(self, requests: zmq.Socket) -> None:
+        """As a REP socket would. That one loses its next reply if a peer sends no envelope and leaves."""
+        frames = requests.recv_multipart()
+        if b"" in frames:
+            start = frames.index(b"") + 1
+            reply = msgpack.packb(self._reply(frames[start:]), unicode_errors="replace")
+            requests.send_multipart([*frames[:start], reply])
 
     def _reply(self, frames: list[bytes]) -> dict[str, Any]:
         try:
@@ -129,13 +137,6 @@ class Services:
             self._engine.act(action(Do.RELINK))
         else:
             self._counts["handshake_failed"] += 1
-
-
-def _receive(requests: zmq.Socket) -> list[bytes]:
-    try:
-        return requests.recv_multipart(zmq.DONTWAIT)
-    except zmq.Again:  # it had no envelope, so libzmq dropped it
-        return []
 
 
 def _is_recording(path: Path) -> bool:

@@ -1,5 +1,6 @@
 import json
 import random
+import time
 
 import msgpack
 import pytest
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 from pff.config import Bus, Config, Observation, Security
 from pff.errors import InputError
 from pff.ground.client import Client, NoAnswerError, RefusedError
-from pff.runtime import security, sockets
+from pff.runtime import control, security, sockets
 from pff.runtime.flight import FlightLoop
 from tests.operating.peers import Instrument, delay_m, error_m, frame, free_addresses, unit, write_security
 from tests.processes import PATIENCE_S, until
@@ -117,6 +118,21 @@ def test_bad_requests_are_refused_with_a_reason_and_change_nothing(fly, context,
     assert command["status"] == 0 and error_m(command) < 1e-12
     assert client.status()["counts"]["request_refused"] == len(refused) + len(junk)
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_peer_that_sends_no_envelope_and_leaves_costs_nobody_an_answer(fly, bus, monkeypatch):
+    def after_a_rude_peer(frames):
+        """While the loop is busy with a request, so that the peer is gone before it is heard."""
+        monkeypatch.undo()
+        with zmq.Context() as own, own.socket(zmq.DEALER) as rude:
+            rude.connect(bus.control)
+            rude.send(b"no envelope")
+        time.sleep(0.1)
+        return control.decode(frames)
+
+    _, _, client = fly()
+    monkeypatch.setattr(control, "decode", after_a_rude_peer)
+    assert [client.status()["counts"]["good"] for _ in range(3)] == [0, 0, 0]
 
 
 def test_a_mask_that_would_loosen_the_truss_is_refused(fly):
