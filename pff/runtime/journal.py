@@ -10,10 +10,11 @@ from typing import Annotated
 import numpy as np
 
 from pff.errors import InputError
-from pff.intrinsics import acquire, address, move_bytes, release
-from pff.jit import Bytes, Ints, Record, entry, kernel
+from pff.intrinsics import acquire, address, move_bytes, prefetch, release
+from pff.jit import CACHE_LINE, Bytes, Ints, Record, entry, kernel
 
 RING_BYTES = 1 << 24  # about three seconds at 10 kHz
+AHEAD_BYTES = 512  # a cycle's entries, for a truss like the reference
 DAMAGED = "the recording is damaged: a block of its journal cannot be read"
 
 
@@ -59,6 +60,9 @@ def publish(journal: Journal) -> None:
     """Let the reader have what is written. A cycle's timing and command always go together."""
     if journal.recording and not journal.broken:
         release(journal.published, journal.end)
+        # The ring is larger than the caches, and the next packet is written before its command leaves.
+        for position in range(journal.end, journal.end + AHEAD_BYTES, CACHE_LINE):
+            prefetch(address(journal.ring) + (position & (RING_BYTES - 1)))
 
 
 @kernel
