@@ -26,7 +26,6 @@ from pff.wire.packets import Pong, unpack
 
 PING_MS = 50
 PING_AGAIN_S = 1.0
-REBIND_S = 2.0
 HEAD_START_NS = 5_000_000
 QUEUE_PACKETS = 30_000  # after a stall of its own the simulator sends all that is due at once
 
@@ -138,14 +137,7 @@ class BusLink:
         self._halt()
         self._unbind()
         self._commands.close()
-        deadline_s = time.monotonic() + REBIND_S
-        while self._sensors.closed:
-            try:
-                self._bind()
-            except sockets.InUseError:  # libzmq closes a tcp port in the background
-                if time.monotonic() > deadline_s:
-                    raise
-                time.sleep(0.001)
+        self._bind()
         self._connect()
         if not self._lockstep:
             self._simulator.state.rejoined = True

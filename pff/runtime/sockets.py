@@ -115,7 +115,7 @@ def _opening(context: zmq.Context, kind: int, security: Security, failure: str) 
 
 def _bind_when_free(socket: zmq.Socket, endpoint: str) -> None:
     """libzmq closes on another thread, so an address that was just released can stay taken for a moment."""
-    for _ in range(100):
+    for _ in range(200):
         try:
             socket.bind(endpoint)
             return
