@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pff.ground.client import Client
-from tests.operating.peers import PATIENCE_S, ROOT, bus_in, ready, started, until
+from tests.peers import PATIENCE_S, ROOT, bus_in, ready, started, until
 
 
 @contextmanager

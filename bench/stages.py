@@ -1,14 +1,14 @@
 """Each stage of the cycle, repeated in compiled code so that the call from Python does not count."""
 
+from pff.bus.zmqlib import clock_ns
+from pff.compiled.intrinsics import write_big_endian
+from pff.compiled.jit import entry
+from pff.compiled.vectors import store, vec
 from pff.core.cycle import accept, adapt, answer
-from pff.core.diagnosis import screen_gauges
-from pff.core.feedforward import inertial_baseline
-from pff.core.predictor import forecast, improve, observe
-from pff.core.truss import invert
-from pff.core.vectors import store, vec
-from pff.intrinsics import write_big_endian
-from pff.jit import entry
-from pff.runtime.zmqlib import clock_ns
+from pff.core.predict.predictor import forecast, improve, observe
+from pff.core.screen.diagnosis import screen_gauges
+from pff.core.solve.feedforward import inertial_baseline
+from pff.core.solve.truss import invert
 from pff.wire.decode import decode
 from pff.wire.encode import encode
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pff.science.solution import solve
-from tests.science.survey import errors_uas, survey, vectors_of
+from tests.pff.science.survey import errors_uas, survey, vectors_of
 
 
 def high_water_kb():

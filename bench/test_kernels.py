@@ -12,9 +12,9 @@ from bench.baselines import compile_c
 from bench.baselines.plain import Plain
 from hwsim.latency.race import sample_packets
 from pff import geometry
+from pff.bus.zmqlib import Port
 from pff.core.build import new_cycle
-from pff.core.feedforward import solve_frames
-from pff.runtime.zmqlib import Port
+from pff.core.solve.feedforward import solve_frames
 from tests.truth import braced_truss, configured, unrelated
 
 CONFIG = configured()

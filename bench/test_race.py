@@ -11,9 +11,9 @@ from rich.console import Console
 from bench.baselines import HERE, compile_c
 from hwsim.latency.contenders import Contender, bare_echo, endpoints_of, pff_loop, process
 from hwsim.latency.figures import is_sustained, ratio, summarise
+from hwsim.latency.measurement import at_rate
 from hwsim.latency.output import cell, table
 from hwsim.latency.race import TIMER, Entrant, race
-from hwsim.latency.survey import at_rate
 from pff import Config
 
 DURATION_S = float(os.environ.get("RACE_S", "10"))

@@ -10,8 +10,8 @@ import time
 import pytest
 
 from bench.processes import flying
-from pff.ground.recording import replay_blocks
-from tests.operating.peers import ROOT, started
+from pff.recording.reader import replay_blocks
+from tests.peers import ROOT, started
 
 ROUNDS, ROUND_S = 9, 1.0
 

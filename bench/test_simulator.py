@@ -6,7 +6,7 @@ import psutil
 
 from hwsim.rig import Rig, run_scenario
 from hwsim.software import Software
-from tests.simulator.kit import events, scenario
+from tests.hwsim.kit import events, scenario
 
 
 def test_an_hour_of_nominal_in_lockstep():

@@ -9,9 +9,9 @@ import numpy as np
 import psutil
 
 from bench.processes import flying
-from pff.ground.recording import Recording
-from pff.ground.summary import STATUSES, describe
-from pff.runtime.journal import Entry, count_entries
+from pff.ground.status_text import STATUSES, describe
+from pff.realtime.journal import Entry, count_entries
+from pff.recording.reader import Recording
 
 SOAK_S = float(os.environ.get("SOAK_S", 20))
 FAULTS = [

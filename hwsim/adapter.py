@@ -17,10 +17,10 @@ from typing import Self, SupportsFloat
 
 import zmq
 
+from pff.bus import endpoints, sockets
 from pff.config import Config
 from pff.configure import load_config
 from pff.errors import InputError
-from pff.runtime import endpoints, sockets
 from pff.wire.packets import Command, Guide, Metrology, Packet, Ping, Science, Tick, pack, unpack
 
 Reading = SupportsFloat | None  # in metres; None or NaN when the sensor has no reading

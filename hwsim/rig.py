@@ -11,20 +11,21 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from hwsim.director import Director
-from hwsim.feeder import Feeder
 from hwsim.instrument.simulator import BLOCK, Simulator
 from hwsim.judging.examiner import Examiner, OnFrames
 from hwsim.links.bus import BusLink
+from hwsim.links.director import Director
+from hwsim.links.feeder import Feeder
 from hwsim.links.local import LocalLink
 from hwsim.outcome import Happening, Outcome, SoftwareError
 from hwsim.scenario import Scenario
 from hwsim.software import Software
 from hwsim.timeline import Event, complete
+from pff.compiled.jit import cache_folder
 from pff.errors import InputError
-from pff.files import check_writable, convert
-from pff.jit import cache_folder
+from pff.reading.schema import convert
 from pff.wire.packets import Command
+from pff.writing.outputs import check_writable
 
 PFF = Software()
 NAP_S = 0.05

@@ -16,8 +16,8 @@ from pff import geometry
 from pff.config import Config, Section
 from pff.configure import load_config, parse_config
 from pff.errors import InputError
-from pff.files import convert, read_toml
-from pff.schema import locate, nearest
+from pff.reading.files import read_toml
+from pff.reading.schema import convert, locate, nearest
 
 SHIPPED = Path(__file__).parent / "scenarios"
 MAX_DURATION_S = 1e7

@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from hwsim.settings import Roll
 from pff.config import Config, Section
 from pff.errors import InputError
-from pff.schema import nearest
+from pff.reading.schema import nearest
 
 FOREVER = 1e9  # seconds
 FRAME = 0.0  # a fault lasts at least one frame

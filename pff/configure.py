@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from pff import geometry, limits, tiles
+from pff import geometry, limits
 from pff.config import REFERENCE_FIDUCIALS_M, Config, Security, Truss
 from pff.errors import InputError, about
-from pff.files import read_toml
-from pff.schema import convert, locate
+from pff.reading.files import read_toml
+from pff.reading.schema import convert, locate
+from pff.sky import tiles
 
 MAX_SIZE_M = 1e4
 MIN_SPACING_M = 1e-6

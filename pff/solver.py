@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pff.compiled.lanes import LANES
 from pff.config import Config
 from pff.configure import validate
 from pff.core.build import fill_tile, fill_truss
-from pff.core.feedforward import Tile, solve_frames
-from pff.core.lanes import LANES
-from pff.core.truss import Flex, Truss
+from pff.core.solve.feedforward import Tile, solve_frames
+from pff.core.solve.truss import Flex, Truss
 from pff.errors import InputError
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 def once():
     """A half that fails is left for the tests to report."""
-    from pff.jit import cache_folder
+    from pff.compiled.jit import cache_folder
 
     folder = cache_folder("hwsim")
     if folder is None or (folder / "precompiled").exists():

@@ -8,7 +8,7 @@ import numpy as np
 
 from pff.configure import parse_config
 from pff.core.actions import action
-from pff.runtime.engine import Engine
+from pff.realtime.handle import LoopHandle
 
 WIDE = np.longdouble
 SLIP_M = 659.5e-9
@@ -108,13 +108,13 @@ def packets(frames, k, seq=None, t_ns=None):
 
 
 class Flown:
-    """A lockstep engine, and the commands that it has sent."""
+    """A lockstep loop, and the commands that it has sent."""
 
     def __init__(self, config=None):
-        self.engine, self.commands = Engine(config or configured(), lockstep=True), []
+        self.handle, self.commands = LoopHandle(config or configured(), lockstep=True), []
 
     def send(self, *messages):
-        replies = [self.engine.feed(m if isinstance(m, bytes) else msgpack.packb(m)) for m in messages]
+        replies = [self.handle.feed(m if isinstance(m, bytes) else msgpack.packb(m)) for m in messages]
         answers = [msgpack.unpackb(reply) for reply in replies if reply]
         self.commands += [answer for answer in answers if answer["type"] == "command"]
         return answers
@@ -125,13 +125,13 @@ class Flown:
         return self
 
     def act(self, *arguments, **keywords):
-        return self.engine.act(action(*arguments, **keywords))
+        return self.handle.act(action(*arguments, **keywords))
 
     def __getitem__(self, key):
         return np.array([command[key] for command in self.commands])
 
     def events(self):
-        counts = self.engine.status()["counts"]
+        counts = self.handle.status()["counts"]
         return {name: counts[name] for name in list(counts)[5:] if counts[name]}
 
     def worst_good_m(self, frames):

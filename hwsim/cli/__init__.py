@@ -7,7 +7,7 @@ from hwsim.cli.run import init, run, serve
 from hwsim.cli.science import reproduce, survey
 from hwsim.cli.test import test
 from hwsim.cli.verify import verify
-from pff.commandline import application, launch
+from pff.cli.commandline import application, launch
 
 app = application("hwsim", "A simulated interferometer, and a testbench for its flight software.")
 app.command()(run)

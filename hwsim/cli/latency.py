@@ -67,10 +67,10 @@ def latency(
     from rich.console import Console
     from rich.progress import Progress
 
-    from hwsim.latency import output, race, survey
+    from hwsim.latency import measurement, output, race
+    from pff.bus import zmqlib
     from pff.configure import load_config, validate
-    from pff.files import check_output, check_picture
-    from pff.runtime import zmqlib
+    from pff.writing.outputs import check_output, check_picture
 
     if not zmqlib.AVAILABLE:
         raise InputError("hwsim latency needs 64-bit Linux")
@@ -82,14 +82,14 @@ def latency(
     for rate_hz in rates:
         if not rate_hz >= LOWEST_RATE_HZ:
             raise InputError(f"--rate must be at least {LOWEST_RATE_HZ} Hz, not {rate_hz:g}")
-        validate(survey.at_rate(loaded, rate_hz))
+        validate(measurement.at_rate(loaded, rate_hz))
     if not 0 < duration * rates[-1] <= MAX_FRAMES:
         raise InputError(
             f"--duration must be above 0 s and at most {MAX_FRAMES / rates[-1]:g} s at this rate"
         )
     limits, saved = (
-        survey.parse_limits(limit or (), bool(compare)),
-        survey.load_saved(compare) if compare else {},
+        measurement.parse_limits(limit or (), bool(compare)),
+        measurement.load_saved(compare) if compare else {},
     )
     check_picture(plot)
     check_output(json_file, b"{")
@@ -98,7 +98,7 @@ def latency(
         console=Console(stderr=True), transient=True, auto_refresh=False, disable=not sys.stderr.isatty()
     ) as bar:
         task = bar.add_task("measuring", total=len(rates) * len(transports) * race.count_turns(duration))
-        run = survey.measure(
+        run = measurement.measure(
             loaded,
             rates,
             transports,
@@ -107,7 +107,7 @@ def latency(
             spin,
             lambda: bar.update(task, advance=1, refresh=True),
         )
-    run["breaches"] = survey.breaches(run, limits, saved)
+    run["breaches"] = measurement.breaches(run, limits, saved)
     if json_file:
         json_file.write_text(json.dumps(run, indent=1) + "\n")
     if plot:

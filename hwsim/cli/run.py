@@ -102,7 +102,7 @@ def init(
     \b
     Example: hwsim init scenario.toml
     """
-    from pff.files import check_writable
+    from pff.writing.outputs import check_writable
 
     text = (Path(__file__).parent.parent / "starter.toml").read_text(encoding="utf-8")
     if str(path) != "-":
@@ -117,7 +117,7 @@ def _load(
 ) -> "Scenario":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the loop's cores
     from hwsim.scenario import MAX_DURATION_S, amend, load_scenario
-    from pff.files import check_output
+    from pff.writing.outputs import check_output
 
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"--duration must be above 0 s and at most {MAX_DURATION_S:g}, not {duration_s:g}")
@@ -134,7 +134,7 @@ def _load(
 def _serve(scenario: "Scenario", lockstep: bool, duration_s: float) -> "Outcome":
     from hwsim.rig import Rig
     from hwsim.software import Software
-    from pff.runtime.endpoints import resolve
+    from pff.bus.endpoints import resolve
     from pff.runtime.notify import Notifier
 
     bus, notifier, rate_hz = resolve(scenario.flight.bus), Notifier(), scenario.flight.loop.rate_hz

@@ -16,9 +16,9 @@ def reproduce(
     \b
     Example: hwsim reproduce --plot figures.png
     """
-    from hwsim import paper
     from hwsim.report.paper import draw, table
-    from pff.files import check_picture, check_writable
+    from hwsim.studies import paper
+    from pff.writing.outputs import check_picture, check_writable
 
     check_picture(plot)
     check_writable(plot, overwrite=True)
@@ -49,19 +49,21 @@ def survey(
     """
     from hwsim.rig import run_scenario
     from hwsim.scenario import load_scenario
-    from hwsim.survey import plan_survey
-    from pff import sky
+    from hwsim.studies.survey import plan_survey
     from pff.errors import InputError
-    from pff.tables import write_table
+    from pff.reading.tables import write_table
+    from pff.sky import celestial
 
     if folder.is_dir() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty; name a new folder")
-    centre = sky.degrees(ra, is_ra=True), sky.degrees(dec, is_ra=False)
+    centre = celestial.degrees(ra, is_ra=True), celestial.degrees(dec, is_ra=False)
     planned = plan_survey(load_scenario(scenario), centre, stars, visits, dwell_s, error_mas)
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "truth.csv").open("w", encoding="utf-8", newline="") as file:
         write_table(
-            file, ["star", "ra_deg", "dec_deg"], zip(planned.names, *sky.ra_dec(planned.true), strict=True)
+            file,
+            ["star", "ra_deg", "dec_deg"],
+            zip(planned.names, *celestial.ra_dec(planned.true), strict=True),
         )
     for number, visit in enumerate(planned.visits, 1):
         path = folder / f"visit-{number}.mcap"

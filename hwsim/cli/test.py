@@ -50,7 +50,7 @@ def test(
 
     from hwsim.software import Software
     from hwsim.testbench import results, suite
-    from pff.files import check_output
+    from pff.writing.outputs import check_output
 
     chosen = suite.find_scenarios(scenarios or [])
     if listing:

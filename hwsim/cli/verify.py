@@ -58,7 +58,7 @@ def verify(
     from hwsim.report.files import as_json
     from hwsim.testbench.verify import capture, delayline, exam, flight, instrument
     from pff.configure import load_config
-    from pff.files import check_output
+    from pff.writing.outputs import check_output
 
     settings = load_config(config)
     bus = settings.bus

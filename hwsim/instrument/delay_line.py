@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pff.jit import Floats, Ints, Record, kernel
+from pff.compiled.jit import Floats, Ints, Record, kernel
 
 ORDERS = 8192  # twice as many as a scenario may have on their way
 MOTOR, VOICE_COIL, PIEZO = range(3)

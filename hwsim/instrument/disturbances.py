@@ -11,8 +11,8 @@ from hwsim.instrument.mechanics import resonate
 from pff import geometry
 from pff.config import Config
 from pff.errors import InputError
-from pff.files import Table, read_table
-from pff.tables import NUMBER
+from pff.reading.files import read_table
+from pff.reading.tables import NUMBER, Table
 
 TURN = 2 * np.pi
 MAX_HARMONICS = 256

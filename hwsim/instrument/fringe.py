@@ -5,9 +5,9 @@ from math import cos, exp, hypot, inf, nan, sin
 from hwsim.instrument import delay_line
 from hwsim.instrument.delay_line import MOTOR, ORDERS, PIEZO, VOICE_COIL, Order, acting_order, setpoint_m
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED, Frame, Fringe, Instrument, Rings
-from pff.core.vectors import Vec3, dot, norm, store, sub, vec
-from pff.intrinsics import copy
-from pff.jit import kernel
+from pff.compiled.intrinsics import copy
+from pff.compiled.jit import kernel
+from pff.compiled.vectors import Vec3, dot, norm, store, sub, vec
 from pff.wire.encode import Answer
 
 SAME_STAR_RAD = 1e-9

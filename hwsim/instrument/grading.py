@@ -3,8 +3,8 @@
 from math import floor
 
 from hwsim.instrument.state import Frame, Instrument, Rings
-from pff.core.vectors import dot, store, vec
-from pff.jit import entry, kernel
+from pff.compiled.jit import entry, kernel
+from pff.compiled.vectors import dot, store, vec
 
 REACH = 3  # steps to either side that the truth is interpolated from
 

@@ -3,8 +3,8 @@
 from math import sin, sqrt
 from typing import NamedTuple
 
-from pff.core.vectors import Vec3, add, cross, dot, norm, scale, store, sub, vec
-from pff.jit import Floats, Ints, entry, kernel
+from pff.compiled.jit import Floats, Ints, entry, kernel
+from pff.compiled.vectors import Vec3, add, cross, dot, norm, scale, store, sub, vec
 
 SCIENCE, AUXILIARY, GUIDE, ROLL, LINKS = range(5)  # rows of `Structure.ends`
 

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from hwsim import settings
 from hwsim.instrument.disturbances import numeric_columns
 from pff.errors import InputError
-from pff.files import Table, read_table
+from pff.reading.files import read_table
+from pff.reading.tables import Table
 
 ARCSEC = np.pi / 648_000
 RADIANS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": np.pi / 180, "arcsec": ARCSEC, "mas": ARCSEC / 1000}

@@ -4,7 +4,7 @@ from enum import IntEnum
 from typing import Annotated, NamedTuple
 
 from hwsim.instrument.delay_line import DelayLine
-from pff.jit import Floats, Record
+from pff.compiled.jit import Floats, Record
 from pff.wire.encode import Answer
 
 DISTURBANCE, RESIDUAL, UNPREDICTED = range(3)  # rows of `Rings.paths_m`

@@ -1,1 +1,1 @@
-"""From graded frames to figures and curves, in memory that does not grow with the run."""
+"""From graded frames to figures, curves and a verdict, in memory that does not grow with the run."""

@@ -18,11 +18,11 @@ import zmq
 from msgspec.structs import replace
 
 from hwsim.latency.probe import Probe, echo
+from pff.bus import sockets, zmqlib
 from pff.config import Bus, Config
 from pff.errors import InputError
-from pff.runtime import sockets, zmqlib
+from pff.realtime.host import die_with_parent
 from pff.runtime.flight import FlightLoop
-from pff.runtime.host import die_with_parent
 from pff.wire.packets import Ping, pack
 
 PATIENCE_S = 300  # a first start may have to compile

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from hwsim.latency.figures import STAGES, Figures, ratio
-from hwsim.latency.survey import MEASURES, key_of
+from hwsim.latency.measurement import MEASURES, key_of
 
 COLOURS = {"pff": "#1f6fb2", "echo": "#d9822b", "timer": "#777777"}
 

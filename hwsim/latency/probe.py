@@ -2,10 +2,10 @@
 
 from typing import Annotated
 
-from pff.intrinsics import write_big_endian
-from pff.jit import Bytes, Ints, Record, entry, kernel
+from pff.bus.zmqlib import Port, clock_ns, receive, receive_waiting, send, sleep, yield_core
+from pff.compiled.intrinsics import write_big_endian
+from pff.compiled.jit import Bytes, Ints, Record, entry, kernel
 from pff.limits import MAX_NESTING, MAX_PACKET_BYTES
-from pff.runtime.zmqlib import Port, clock_ns, receive, receive_waiting, send, sleep, yield_core
 from pff.wire.tokens import Kind, skip, spelling, token, word
 
 SEQ, STATUS = spelling("seq"), spelling("status")

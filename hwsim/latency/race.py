@@ -15,9 +15,10 @@ from msgspec.structs import replace
 from hwsim.latency.contenders import Contender, Lane, on_cores, open_lane
 from hwsim.latency.probe import Probe, keep_time, pace
 from pff import geometry
+from pff.bus import zmqlib
 from pff.config import Config, Host, Security
 from pff.ground.client import Client
-from pff.runtime import drivers, host, zmqlib
+from pff.realtime import host, startup
 
 TURN_S = 0.5
 SETTLE_S = 0.15  # of each turn, at either end, is not measured
@@ -58,7 +59,7 @@ def race(
     progress: Callable[[], None] = lambda: None,
 ) -> dict[str, Laps]:
     """Measure each entrant, and the empty timer loop, for `duration_s` at the configured rate."""
-    drivers.prepare()
+    startup.prepare()
     ours, theirs = placements()[placement]
     turns, period_ns = count_turns(duration_s), 1e9 / config.loop.rate_hz
     count, settle = (

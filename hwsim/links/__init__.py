@@ -1,1 +1,1 @@
-"""The ways in which the instrument is joined to flight software: in this process, or over the bus."""
+"""How the instrument is joined to flight software and played to it: in this process, or over the bus."""

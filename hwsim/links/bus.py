@@ -18,10 +18,11 @@ from hwsim.links.players import PING, Desk, play_in_step, play_on_time
 from hwsim.links.process import Process
 from hwsim.outcome import SoftwareError
 from hwsim.software import Software, recording_of
+from pff.bus import endpoints, sockets, zmqlib
 from pff.config import Host
 from pff.errors import InputError
 from pff.ground.client import Client, NoAnswerError
-from pff.runtime import endpoints, host, sockets, zmqlib
+from pff.realtime import host
 from pff.wire.packets import Pong, unpack
 
 PING_MS = 50

@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 
 from hwsim.instrument.state import Kind, Post, Rings
-from pff.intrinsics import write_big_endian
-from pff.jit import Bytes, Ints, Record, kernel
+from pff.compiled.intrinsics import write_big_endian
+from pff.compiled.jit import Bytes, Ints, Record, kernel
 from pff.limits import MAX_LINKS, MAX_NESTING, MAX_PACKET_BYTES
 from pff.wire import tokens
 from pff.wire.encode import Answer

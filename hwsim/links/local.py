@@ -5,13 +5,13 @@ from typing import Any
 
 from hwsim.instrument.simulator import Simulator
 from hwsim.links.codec import Codec, fill_codec
-from hwsim.links.direct import play_directly
+from hwsim.links.in_process import play_directly
 from hwsim.software import recording_of
 from pff.core.actions import Do, action
-from pff.runtime import drivers
+from pff.realtime import startup
+from pff.realtime.handle import LoopHandle
+from pff.recording.recorder import Recorder
 from pff.runtime.control import to_action
-from pff.runtime.engine import Engine
-from pff.runtime.recorder import Recorder
 
 
 class LocalLink:
@@ -24,17 +24,17 @@ class LocalLink:
         fill_codec(self._codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured")
 
     def open(self) -> None:
-        drivers.prepare()
+        startup.prepare()
         self.launch()
         self.play(0)
 
     def launch(self) -> None:
-        self._engine, self._lives = Engine(self._config, lockstep=True), self._lives + 1
+        self._handle, self._lives = LoopHandle(self._config, lockstep=True), self._lives + 1
         if self._record is not None:
-            self._recorder = Recorder(self._engine, recording_of(self._record, self._lives))
+            self._recorder = Recorder(self._handle, recording_of(self._record, self._lives))
 
     def play(self, end: int) -> None:
-        play_directly(self._simulator.state, self._simulator.rings, self._codec, self._engine.loop, end)
+        play_directly(self._simulator.state, self._simulator.rings, self._codec, self._handle.loop, end)
         if self._recorder is not None:
             self._recorder.flush()
 
@@ -42,13 +42,13 @@ class LocalLink:
         """A loop in this process cannot have hung unnoticed."""
 
     def request(self, name: str, arguments: dict[str, Any]) -> int:
-        return self._engine.act(to_action(self._config, name, arguments))
+        return self._handle.act(to_action(self._config, name, arguments))
 
     def status(self) -> dict[str, Any] | None:
-        return self._engine.status()
+        return self._handle.status()
 
     def reconnect(self) -> None:
-        self._engine.act(action(Do.RELINK))
+        self._handle.act(action(Do.RELINK))
 
     def kill(self) -> None:
         if self._recorder is not None:

@@ -7,9 +7,9 @@ import numpy as np
 from hwsim.instrument.fringe import begin_frame, obey
 from hwsim.instrument.state import Instrument, Rings
 from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
-from pff.jit import Bytes, Record, entry, kernel
+from pff.bus.zmqlib import Port, clock_ns, receive, send, sleep
+from pff.compiled.jit import Bytes, Record, entry, kernel
 from pff.limits import MAX_PACKET_BYTES
-from pff.runtime.zmqlib import Port, clock_ns, receive, send, sleep
 from pff.wire.packets import Ping, pack
 
 PING = np.frombuffer(pack(Ping()), np.uint8)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hwsim.paper import Panel
+from hwsim.studies.paper import Panel
 
 
 def table(panels: list[Panel]) -> str:

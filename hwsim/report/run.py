@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from hwsim.limits import Check, judge_run, verdict
+from hwsim.judging.verdict import Check, judge_run, verdict
 from hwsim.outcome import Outcome
 from hwsim.report.files import as_json
 from hwsim.report.units import show

@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from hwsim.limits import Limits, judge
+from hwsim.judging.verdict import judge
+from hwsim.limits import Limits
 from hwsim.rig import Rig
 from hwsim.testbench.results import describe
 from pff.errors import InputError
-from pff.files import convert
-from pff.schema import nearest
+from pff.reading.schema import convert, nearest
 
 
 class Harness(Rig):

@@ -8,7 +8,7 @@ import msgspec
 from rich.table import Table
 from rich.text import Text
 
-from hwsim.limits import Check
+from hwsim.judging.verdict import Check
 from hwsim.report.files import as_json
 from hwsim.report.units import show
 from hwsim.testbench.suite import Result

@@ -6,14 +6,15 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from hwsim.limits import Check, Range, Verdict, judge_run, verdict
+from hwsim.judging.verdict import Check, Verdict, judge_run, verdict
+from hwsim.limits import Range
 from hwsim.outcome import Figures, Outcome
 from hwsim.rig import run_scenario
 from hwsim.scenario import Scenario, load_scenario, shipped_names
 from hwsim.software import Software
 from pff.configure import load_config
 from pff.errors import InputError
-from pff.schema import nearest
+from pff.reading.schema import nearest
 
 SUITE = Path(__file__).parent / "scenarios"
 

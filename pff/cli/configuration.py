@@ -18,9 +18,9 @@ def check(path: ConfigPath = None) -> None:
     \b
     Example: pff check flight.toml
     """
+    from pff.bus import endpoints, security
     from pff.configure import load_config, validate
     from pff.errors import about
-    from pff.runtime import endpoints, security
     from pff.science.description import describe
 
     config = load_config(path)
@@ -44,7 +44,7 @@ def init(
     """
     from importlib.resources import files
 
-    from pff.files import check_writable
+    from pff.writing.outputs import check_writable
 
     text = files("pff").joinpath("starter.toml").read_text(encoding="utf-8")
     if str(path) == "-":
@@ -72,23 +72,24 @@ def guides(
     """
     from msgspec.structs import replace
 
-    from pff import geometry, sky, tiles
+    from pff import geometry
     from pff.configure import load_config
-    from pff.schema import convert
+    from pff.reading.schema import convert
     from pff.science.description import printable
+    from pff.sky import celestial, tiles
 
     asked = {"centre": (ra, dec), "position_angle_deg": position_angle, "guide_band_deg": band}
     settings = convert(asked, tiles.Sky, "options")
     config = tiles.place(replace(load_config(path), plan=()), settings, Path())
     assert config.tile.attitude_deg is not None
-    stars = sky.read_catalogue(catalogue)
+    stars = celestial.read_catalogue(catalogue)
     pair = list(tiles.choose_guides(config, stars, band))
-    in_truss = list(stars.directions[pair] @ sky.truss_axes(config.tile.attitude_deg).T)
+    in_truss = list(stars.directions[pair] @ celestial.truss_axes(config.tile.attitude_deg).T)
     for warning in geometry.check_guides(config, in_truss, config.tile.roll_axis):
         print(f"warning: {warning}", file=sys.stderr)
     print("[sky]\ncentre = [{!r}, {!r}]\nposition_angle_deg = {!r}".format(*config.tile.attitude_deg))
     print(f"guide_stars = [  # n0 · (g1 × g2) = {geometry.guide_determinant(config.truss, in_truss):+.3f}")
     for index in pair:
-        position = "[{:.12f}, {:.12f}]".format(*sky.ra_dec(stars.directions[index]))
+        position = "[{:.12f}, {:.12f}]".format(*celestial.ra_dec(stars.directions[index]))
         print(f"    {position},  # {printable(stars.names[index])}, magnitude {stars.magnitudes[index]:.2f}")
     print("]")

@@ -69,7 +69,7 @@ def status(
     \b
     Example: pff ctl status --json
     """
-    from pff.ground.summary import describe
+    from pff.ground.status_text import describe
 
     found = _ask(context, "status")["status"]
     print(json.dumps(found, indent=2) if as_json else describe(found))
@@ -186,7 +186,7 @@ def keys(names: Annotated[list[Path], typer.Argument(metavar="NAME...")]) -> Non
     \b
     Example: pff keys keys/loop keys/instrument keys/operator
     """
-    from pff.runtime.security import make_keys
+    from pff.bus.security import make_keys
 
     for name in names:
         print(*make_keys(name), sep="\n")

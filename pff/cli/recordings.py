@@ -27,8 +27,8 @@ def replay(
     Example: pff replay run.mcap --set predictor.lead_s=0.001
     """
     from pff.configure import load_config
-    from pff.ground.recording import Recording
-    from pff.ground.replay import Comparison, changes, with_settings
+    from pff.recording.comparison import Comparison, changes, with_settings
+    from pff.recording.reader import Recording
 
     recording, comparison = Recording(file), Comparison()
     changed = with_settings(load_config(config) if config else recording.config, settings or [])
@@ -65,10 +65,10 @@ def export(
     \b
     Example: pff export run.mcap -o run.npy
     """
-    from pff.files import check_writable
-    from pff.ground.export import TABLES, write_csv, write_mcap, write_npy
-    from pff.ground.recording import Recording
-    from pff.schema import nearest
+    from pff.reading.schema import nearest
+    from pff.recording.export import TABLES, write_csv, write_mcap, write_npy
+    from pff.recording.reader import Recording
+    from pff.writing.outputs import check_writable
 
     form = (form or (output and output.suffix[1:]) or "csv").lower()
     for what, word, known in (("format", form, FORMATS), ("table", table or TABLES[0], TABLES)):

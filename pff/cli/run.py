@@ -70,7 +70,7 @@ def run(
         from msgspec.structs import replace
 
         from pff.configure import load_config
-        from pff.files import check_output
+        from pff.writing.outputs import check_output
 
         loaded = load_config(config)
         given = {
@@ -104,7 +104,7 @@ def run(
 
 
 def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
-    from pff.ground.summary import describe_host
+    from pff.ground.status_text import describe_host
     from pff.runtime.notify import Notifier
 
     bus, notifier, settings = flight.bus, Notifier(), flight.status()["host"]
@@ -113,7 +113,7 @@ def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
     where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands}"
     print(f"ready: {where}, telemetry {bus.telemetry}, control {bus.control}", file=sys.stderr, flush=True)
     notifier.ready()
-    command = flight.engine.loop.cycle.state.command  # a view, which the loop keeps up to date
+    command = flight.handle.loop.cycle.state.command  # a view, which the loop keeps up to date
     end_s = time.monotonic() + duration_s
     while not signals.received and (left_s := end_s - time.monotonic()) > 0:
         if flight.wait(min(left_s, LOOK_S)):
@@ -123,7 +123,7 @@ def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
 
 
 def _report(flight: "FlightLoop", json_file: Path | None) -> None:
-    from pff.ground.summary import describe
+    from pff.ground.status_text import describe
 
     status = flight.status()
     try:

@@ -62,7 +62,7 @@ def solve(
     \b
     Example: pff solve delays.csv --output stars.csv
     """
-    from pff.files import read_table
+    from pff.reading.files import read_table
     from pff.science import observations, solution
 
     _check_sizes(floor_pm=floor_pm, least=1e-6)
@@ -102,9 +102,9 @@ def budget(
     """
     _check_sizes(**{name: value for name, value in locals().items() if isinstance(value, float)})
     from pff.configure import load_config
-    from pff.files import check_output, check_picture
     from pff.science import budget_report
     from pff.science.budget import Assumptions, make_budget
+    from pff.writing.outputs import check_output, check_picture
 
     check_picture(picture)
     check_output(json_path, b"{")
@@ -154,7 +154,7 @@ def _check_sizes(least: float = 0, **options: float) -> None:
 
 
 def _check_files(inputs: list[Path], outputs: list[Path | None], overwrite: bool) -> None:
-    from pff.files import check_writable
+    from pff.writing.outputs import check_writable
 
     named = [path.resolve() for path in (*inputs, *outputs) if path]
     if len(set(named)) < len(named):

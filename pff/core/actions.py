@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Annotated
 
-from pff.core.fit import fit
-from pff.core.frames import relink
-from pff.core.gauges import Doubt, Health, lift_doubts
-from pff.core.guides import forget_guide, is_suspect
-from pff.core.predictor import retarget
+from pff.compiled.jit import Floats, Record, entry, kernel
+from pff.compiled.vectors import Vec3, norm, scale, store, vec
+from pff.core.intake.frames import relink
+from pff.core.predict.predictor import retarget
+from pff.core.screen.fit import fit
+from pff.core.screen.gauges import Doubt, Health, lift_doubts
+from pff.core.screen.guides import forget_guide, is_suspect
 from pff.core.state import Cycle
-from pff.core.vectors import Vec3, norm, scale, store, vec
-from pff.jit import Floats, Record, entry, kernel
 
 
 class Do(IntEnum):

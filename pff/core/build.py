@@ -3,11 +3,11 @@
 import numpy as np
 
 from pff import geometry
+from pff.compiled.lanes import LANES
 from pff.config import Config, Pair
-from pff.core.feedforward import Tile
-from pff.core.lanes import LANES
+from pff.core.solve.feedforward import Tile
+from pff.core.solve.truss import STRIDE, Span, Truss
 from pff.core.state import Cycle
-from pff.core.truss import STRIDE, Span, Truss
 from pff.wire.encode import COMMAND_BYTES, TEMPLATE
 from pff.wire.packets import Status
 

@@ -4,17 +4,17 @@ Real time, lockstep and replay all call `accept` for each packet, then `answer` 
 None of the three reads a clock, so they agree to the bit.
 """
 
+from pff.compiled.jit import Bytes, entry, kernel
+from pff.compiled.vectors import store, vec
 from pff.core.actions import follow_plan
 from pff.core.events import count_flaw
-from pff.core.feedforward import dz_ff, science_delay
-from pff.core.frames import COMPLETE, Heard, collect, give_up, release
-from pff.core.history import SETTLED, usual_gate
-from pff.core.predictor import coast, follow_baseline, forecast, improve, observe, start_afresh
+from pff.core.intake.frames import COMPLETE, Heard, collect, give_up, release
+from pff.core.predict.predictor import coast, follow_baseline, forecast, improve, observe, start_afresh
+from pff.core.predict.setpoint import hold, rejoin, steer
+from pff.core.screen.history import SETTLED, usual_gate
 from pff.core.sensing import age, forget, review, sense
-from pff.core.setpoint import hold, rejoin, steer
+from pff.core.solve.feedforward import dz_ff, science_delay
 from pff.core.state import Cycle
-from pff.core.vectors import store, vec
-from pff.jit import Bytes, entry, kernel
 from pff.wire.decode import PING, SCIENCE, Flaw, decode
 from pff.wire.encode import encode
 from pff.wire.packets import Status

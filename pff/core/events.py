@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pff.jit import Record, kernel
+from pff.compiled.jit import Record, kernel
 from pff.wire.decode import Flaw
 
 

@@ -1,14 +1,14 @@
 """One frame's readings, screened and solved."""
 
-from pff.core.diagnosis import screen_gauges
-from pff.core.feedforward import inertial_baseline
-from pff.core.frames import COMPLETE, HAS_GUIDE, HAS_METROLOGY, Slot
-from pff.core.gauges import Doubt, Health, lift_doubts, review_gauges
-from pff.core.guides import forget_guide, review_guide, screen_guide
-from pff.core.history import is_reading
+from pff.compiled.jit import Floats, kernel
+from pff.compiled.vectors import cross, dot, store, sub, vec
+from pff.core.intake.frames import COMPLETE, HAS_GUIDE, HAS_METROLOGY, Slot
+from pff.core.screen.diagnosis import screen_gauges
+from pff.core.screen.gauges import Doubt, Health, lift_doubts, review_gauges
+from pff.core.screen.guides import forget_guide, review_guide, screen_guide
+from pff.core.screen.history import is_reading
+from pff.core.solve.feedforward import inertial_baseline
 from pff.core.state import Cycle
-from pff.core.vectors import cross, dot, store, sub, vec
-from pff.jit import Floats, kernel
 from pff.wire.packets import Status
 
 

@@ -2,17 +2,17 @@
 
 from typing import Annotated
 
+from pff.compiled.jit import Bytes, Floats, Record
 from pff.core.events import Counts
-from pff.core.feedforward import Tile
-from pff.core.fit import Fit
-from pff.core.frames import Frames
-from pff.core.gauges import Gauges
-from pff.core.guides import Guide
-from pff.core.history import Limits
-from pff.core.predictor import Predictor, Settings
-from pff.core.setpoint import Setpoint
-from pff.core.truss import Truss
-from pff.jit import Bytes, Floats, Record
+from pff.core.intake.frames import Frames
+from pff.core.predict.predictor import Predictor, Settings
+from pff.core.predict.setpoint import Setpoint
+from pff.core.screen.fit import Fit
+from pff.core.screen.gauges import Gauges
+from pff.core.screen.guides import Guide
+from pff.core.screen.history import Limits
+from pff.core.solve.feedforward import Tile
+from pff.core.solve.truss import Truss
 from pff.limits import MAX_PLAN_TARGETS
 from pff.wire.decode import Packet
 from pff.wire.encode import COMMAND_BYTES, Answer

@@ -1,1 +1,1 @@
-"""Operator tools: command and watch a loop, replay and export its recordings."""
+"""The operator's side: the control client and the dashboard."""

@@ -9,9 +9,9 @@ import msgpack
 import numpy as np
 import zmq
 
+from pff.bus import endpoints, sockets
 from pff.config import Security
 from pff.errors import InputError
-from pff.runtime import endpoints, sockets
 
 Vector = Sequence[float] | np.ndarray
 

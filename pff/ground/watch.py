@@ -13,10 +13,10 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from pff.bus import endpoints, sockets
 from pff.config import Security
 from pff.errors import InputError
-from pff.ground.summary import INTERVALS, STATUSES
-from pff.runtime import endpoints, sockets
+from pff.ground.status_text import INTERVALS, STATUSES
 from pff.runtime.telemetry import EVENTS, HEALTH, MODES
 
 REDRAW_S = 0.25

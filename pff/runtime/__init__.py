@@ -1,1 +1,1 @@
-"""What turns the cycle into a running loop: schedule, drivers, sockets and services."""
+"""The running program around the loop: its threads, control, telemetry and the service manager."""

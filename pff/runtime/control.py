@@ -10,7 +10,7 @@ from pff.config import Config, Section, Vec3
 from pff.core.actions import Action, Do, action
 from pff.errors import InputError
 from pff.limits import MAX_PACKET_BYTES
-from pff.schema import convert, nearest
+from pff.reading.schema import convert, nearest
 
 
 class Plain(Section, frozen=True):

@@ -11,14 +11,15 @@ from typing import Any, Self
 import zmq
 from msgspec.structs import replace
 
+from pff.bus import endpoints, security, sockets
 from pff.config import Config
 from pff.configure import validate
 from pff.errors import InputError
-from pff.files import check_writable
-from pff.runtime import drivers, endpoints, host, security, sockets
-from pff.runtime.engine import Engine
-from pff.runtime.recorder import Recorder
+from pff.realtime import host, startup
+from pff.realtime.handle import LoopHandle
+from pff.recording.recorder import Recorder
 from pff.runtime.services import Services
+from pff.writing.outputs import check_writable
 
 LINGER_MS = 100  # for the last command, and the answer to `stop`
 TELEMETRY_QUEUE = 10_000
@@ -65,13 +66,13 @@ class FlightLoop:
     def start(self) -> Self:
         """Returns once the loop is running."""
         try:
-            drivers.prepare()
-            self.engine = Engine(self.config, self._lockstep)
-            self._services = services = Services(self.engine, self.bus, self._telemetry)
+            startup.prepare()
+            self.handle = LoopHandle(self.config, self._lockstep)
+            self._services = services = Services(self.handle, self.bus, self._telemetry)
             services.settings = self._settings
             self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
             if self._record is not None:
-                services.recorder = Recorder(self.engine, self._record, self._overwrite).start()
+                services.recorder = Recorder(self.handle, self._record, self._overwrite).start()
             sensors, link_events = self._connect()  # only now, or a backlog would grow during the compile
             tuned = threading.Event()
             self._spawn("pff-loop", lambda: self._fly(sensors, tuned))
@@ -156,7 +157,7 @@ class FlightLoop:
             self._settings += host.tune_thread(self.config.host)
         finally:
             tuned.set()
-        drivers.drive(self.engine, sensors, self._commands)
+        startup.drive(self.handle, sensors, self._commands)
 
     def _spawn(self, name: str, job: Callable[[], None]) -> None:
         """Either thread's end ends the other, so that a loop never flies without its operator."""
@@ -167,10 +168,10 @@ class FlightLoop:
             except BaseException as error:
                 self._failure.append(error)
             finally:
-                self.engine.stop()
+                self.handle.stop()
                 self._ended.set()
 
         thread = threading.Thread(target=run, name=name, daemon=True)
         thread.start()
         self._stack.callback(thread.join)
-        self._stack.callback(self.engine.stop)
+        self._stack.callback(self.handle.stop)

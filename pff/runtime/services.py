@@ -11,14 +11,15 @@ import msgspec
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
+from pff.bus import security
 from pff.config import Bus
 from pff.core.actions import Do, action
 from pff.errors import InputError
-from pff.runtime import control, security
-from pff.runtime.container import MAGIC
-from pff.runtime.engine import Engine
-from pff.runtime.host import Setting
-from pff.runtime.recorder import Recorder
+from pff.realtime.handle import LoopHandle
+from pff.realtime.host import Setting
+from pff.recording.container import MAGIC
+from pff.recording.recorder import Recorder
+from pff.runtime import control
 from pff.runtime.telemetry import EVENTS, Publisher, Throttle
 
 SAMPLES_S = 0.1
@@ -28,20 +29,20 @@ log = logging.getLogger("pff")
 
 
 class Services:
-    def __init__(self, engine: Engine, bus: Bus, telemetry: zmq.Socket) -> None:
+    def __init__(self, handle: LoopHandle, bus: Bus, telemetry: zmq.Socket) -> None:
         self.recorder: Recorder | None = None
         self.settings: list[Setting] = []
-        self._engine, self._bus, self._publisher = engine, bus, Publisher(telemetry)
+        self._handle, self._bus, self._publisher = handle, bus, Publisher(telemetry)
         self._counts: Counter[str] = Counter()
         self._linked: set[bytes] = set()
 
     def run(self, requests: zmq.Socket, link_events: zmq.Socket) -> None:
-        """Serve until the engine stops."""
+        """Serve until the loop stops."""
         poller = zmq.Poller()
         poller.register(requests, zmq.POLLIN)
         poller.register(link_events, zmq.POLLIN)
         samples_s = status_s = time.monotonic()
-        while not self._engine.stopped:
+        while not self._handle.stopped:
             ready = dict(poller.poll(max(0, 1 + int(1000 * (samples_s - time.monotonic())))))
             if link_events in ready:
                 self._follow_link(link_events.recv_multipart())
@@ -56,27 +57,27 @@ class Services:
     def _publish(self, with_status: bool) -> None:
         watched = self._publisher.is_watched()
         if watched:
-            self._publisher.samples(self._engine.samples())
+            self._publisher.samples(self._handle.samples())
         else:
-            self._engine.skip_samples()
+            self._handle.skip_samples()
         if with_status:
             self._publisher.events(self._all_counts())
             if watched:
                 self._publisher.status(self.status())
 
     def _all_counts(self) -> dict[str, int]:
-        bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._engine.counts()
+        bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._handle.counts()
         own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
         return counts | {name: own[name] for name in EVENTS if name not in counts}
 
     def status(self) -> dict[str, Any]:
         counts = self._all_counts()
-        return self._engine.status() | {
+        return self._handle.status() | {
             "counts": counts,
             "events": {name: meaning for name, meaning in EVENTS.items() if counts[name]},
-            "timing": self._engine.timing(),
-            "lockstep": self._engine.lockstep,
-            "links": [f"{start}-{end}" for start, end in self._engine.config.truss.links],
+            "timing": self._handle.timing(),
+            "lockstep": self._handle.lockstep,
+            "links": [f"{start}-{end}" for start, end in self._handle.config.truss.links],
             "bus": msgspec.to_builtins(self._bus),
             "host": [setting._asdict() for setting in self.settings],
             "recorder": self.recorder and self.recorder.status(),
@@ -109,10 +110,10 @@ class Services:
         if isinstance(request, control.StartRecording):
             return self._start_recording(Path(request.path), request.overwrite)
         if name == "stop_recording":
-            if self.recorder is None or not self._engine.status()["recording"]:
+            if self.recorder is None or not self._handle.status()["recording"]:
                 raise InputError("nothing is being recorded")
             return {"cycle": self.recorder.close(CLOSING_S)}
-        cycle = self._engine.act(control.to_action(self._engine.config, name, arguments))
+        cycle = self._handle.act(control.to_action(self._handle.config, name, arguments))
         if name == "reset_statistics":
             self._counts.clear()
             security.refusals.clear()
@@ -124,7 +125,7 @@ class Services:
             raise InputError(f"already recording to {self.recorder.path}")
         if overwrite and path.exists() and not _is_recording(path):
             raise InputError(f"{path} is not a recording, and a request may overwrite nothing else")
-        self.recorder = Recorder(self._engine, path, overwrite).start()
+        self.recorder = Recorder(self._handle, path, overwrite).start()
         return {"cycle": self.recorder.first_cycle, "path": self.recorder.status()["path"]}
 
     def _follow_link(self, frames: list[bytes]) -> None:
@@ -134,7 +135,7 @@ class Services:
             self._linked.add(event["endpoint"])
         elif event["endpoint"] in self._linked:
             self._linked.remove(event["endpoint"])
-            self._engine.act(action(Do.RELINK))
+            self._handle.act(action(Do.RELINK))
         else:
             self._counts["handshake_failed"] += 1
 

@@ -14,7 +14,7 @@ from pff import Solver, geometry
 from pff.config import Config
 from pff.science.gains import baseline_gains
 from pff.science.motion import move
-from pff.sky import MICROARCSECOND, MILLIARCSECOND
+from pff.sky.celestial import MICROARCSECOND, MILLIARCSECOND
 
 STEP = 3e-5  # in metres or radians: the square is far above rounding, and the fourth power below it
 MAP_POINTS = 31

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pff import geometry, sky
+from pff import geometry
 from pff.config import Config, Pair
 from pff.science import gains
+from pff.sky import celestial
 
 LISTED_TARGETS = 20
 
@@ -100,7 +101,7 @@ def _star(config: Config, direction: np.ndarray, name: str) -> str:
     place = "({:+.4f}, {:+.4f}, {:+.4f})".format(*direction)
     if config.tile.attitude_deg:
         place = "RA {:.5f}°, Dec {:+.5f}°".format(
-            *sky.ra_dec(direction @ sky.truss_axes(config.tile.attitude_deg))
+            *celestial.ra_dec(direction @ celestial.truss_axes(config.tile.attitude_deg))
         )
     return f"{printable(name)} at {place}" if name else place
 

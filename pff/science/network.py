@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pff import sky
 from pff.errors import InputError
 from pff.science.observations import baselines_m
+from pff.sky import celestial
 
 MIN_STARS_PER_VISIT = 5  # four go to the visit's own unknowns
 MIN_BASELINE_SPREAD = np.radians(1.0)
@@ -30,7 +30,7 @@ class Network:
 def connect(observations: np.ndarray) -> Network:
     """Leave out stars and visits that carry no information, until all that remain do."""
     every = _network(observations)
-    directions = sky.direction(observations["ra_deg"], observations["dec_deg"])
+    directions = celestial.direction(observations["ra_deg"], observations["dec_deg"])
     apart = np.linalg.norm(directions - directions[every.first_rows][every.star], axis=1)
     if apart.max() > SAME_STAR_RAD:
         name = every.stars[every.star[apart.argmax()]]
@@ -81,7 +81,7 @@ def _network(rows: np.ndarray) -> Network:
 
 def _usable(network: Network) -> np.ndarray:
     rows, star, visit = network.rows, network.star, network.visit
-    axes = sky.east_north(rows["ra_deg"], rows["dec_deg"])[network.first_rows][star]
+    axes = celestial.east_north(rows["ra_deg"], rows["dec_deg"])[network.first_rows][star]
     east, north = np.einsum("nij,nj->in", axes, baselines_m(rows))
     doubled = 2 * np.arctan2(east, north)  # a baseline and its reverse measure the same thing
     alignment = np.hypot(

@@ -6,9 +6,9 @@ from typing import TextIO
 
 import numpy as np
 
-from pff import sky
-from pff.files import read_table
-from pff.tables import write_table
+from pff.reading.files import read_table
+from pff.reading.tables import write_table
+from pff.sky import celestial
 
 BASELINE = ["baseline_x_m", "baseline_y_m", "baseline_z_m"]
 OBSERVATION = np.dtype(
@@ -46,9 +46,9 @@ def read_observations(paths: Sequence[Path]) -> np.ndarray:
         rows = np.zeros(len(table.rows), OBSERVATION)
         prefix = f"{path}: " if len(paths) > 1 else ""
         rows["visit"] = [prefix + visit for visit in table.texts("visit")]
-        rows["star"] = sky.table_names(table)
+        rows["star"] = celestial.table_names(table)
         rows["frame"] = "sky" if table.find("frame") is None else [f.lower() for f in table.texts("frame")]
-        rows["ra_deg"], rows["dec_deg"] = sky.table_positions(table)
+        rows["ra_deg"], rows["dec_deg"] = celestial.table_positions(table)
         for name in (*BASELINE, "regularized_m", "sigma_m"):
             rows[name] = table.numbers(name)
             for row in np.flatnonzero(abs(rows[name]) > MAX_LENGTH_M):
@@ -72,7 +72,7 @@ def without_regularization(observations: np.ndarray) -> np.ndarray:
     fixed_m = moving_m[first][visit]
     rows = observations.copy()
     rows["regularized_m"] += np.sum(
-        sky.direction(rows["ra_deg"], rows["dec_deg"]) * (moving_m - fixed_m), axis=1
+        celestial.direction(rows["ra_deg"], rows["dec_deg"]) * (moving_m - fixed_m), axis=1
     )
     for name, column in zip(BASELINE, fixed_m.T, strict=True):
         rows[name] = column

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pff import sky
 from pff.config import Config
 from pff.errors import InputError
-from pff.ground.recording import Recording
+from pff.recording.reader import Recording
 from pff.science.observations import BASELINE, OBSERVATION
+from pff.sky import celestial
 from pff.wire.packets import Status
 
 LAG_FRAMES = 2000  # how far a science packet may be from its command
@@ -141,12 +141,12 @@ def _observation(pieces: Iterable[Frames], settle_s: float, config: Config, sour
 def _label(row: np.ndarray, command: np.void, baseline_m: np.ndarray, config: Config, source: str) -> None:
     """Name the row, and put it on the sky. Only the configuration's own tile has a known attitude."""
     attitude_deg = config.tile.attitude_deg if command["tile"] == 0 else None
-    axes = sky.truss_axes(attitude_deg) if attitude_deg else np.eye(3)
+    axes = celestial.truss_axes(attitude_deg) if attitude_deg else np.eye(3)
     row["visit"] = (
         source + f" tile {command['tile']}" * bool(command["tile"]) + " auxiliary" * bool(command["baseline"])
     )
     row["star"] = config.plan[command["plan_index"]].name if command["plan_index"] >= 0 else ""
     row["frame"], row["start_s"] = "sky" if attitude_deg else "truss", command["t_ns"] / 1e9
-    row["ra_deg"], row["dec_deg"] = sky.ra_dec(command["target"] @ axes)
+    row["ra_deg"], row["dec_deg"] = celestial.ra_dec(command["target"] @ axes)
     for name, value_m in zip(BASELINE, baseline_m @ axes, strict=True):
         row[name] = value_m

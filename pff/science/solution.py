@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pff import sky
 from pff.errors import InputError
-from pff.files import Table
+from pff.reading.tables import Table
 from pff.science.least_squares import WEAK, Blocks, System
 from pff.science.network import UNDETERMINED, Network, connect, some
 from pff.science.observations import baselines_m
+from pff.sky import celestial
 
 FLOOR_M = 1e-12  # the solver's own error, so that noise-free rows do not get wild weights
 ITERATIONS = 3
@@ -69,15 +69,19 @@ class Astrometry:
     def comparison(self, catalogue: Table) -> str:
         """How far the stars are from those of the same name in another catalogue, but for the free modes."""
         known = dict(
-            zip(sky.table_names(catalogue), sky.direction(*sky.table_positions(catalogue)), strict=True)
+            zip(
+                celestial.table_names(catalogue),
+                celestial.direction(*celestial.table_positions(catalogue)),
+                strict=True,
+            )
         )
         shared = np.array([name in known for name in self.stars["star"]])
         stars, modes = self.stars[shared], self.modes[np.repeat(shared, 2)]
         if len(modes) <= modes.shape[1]:
             raise InputError(f"{catalogue.source} names {len(stars)} of the solved stars, too few to compare")
-        axes = sky.east_north(stars["ra_deg"], stars["dec_deg"])
+        axes = celestial.east_north(stars["ra_deg"], stars["dec_deg"])
         apart = np.einsum("nij,nj->ni", axes, [known[name] for name in stars["star"]]).ravel()
-        apart_uas = (apart - modes @ np.linalg.lstsq(modes, apart)[0]) / sky.MICROARCSECOND
+        apart_uas = (apart - modes @ np.linalg.lstsq(modes, apart)[0]) / celestial.MICROARCSECOND
         return (
             f"  compared       {np.sqrt(np.mean(apart_uas**2)):,.2f} µas rms per axis "
             f"from {catalogue.source}, over {len(stars)} stars and without the free modes"
@@ -88,8 +92,8 @@ def solve(observations: np.ndarray, floor_m: float = FLOOR_M) -> Astrometry:
     """Weighted least squares, in which `floor_m` is added in quadrature to each row's uncertainty."""
     network = connect(observations)
     rows, star, visit = network.rows, network.star, network.visit
-    assumed, baseline_m = sky.direction(rows["ra_deg"], rows["dec_deg"]), baselines_m(rows)
-    axes = sky.east_north(rows["ra_deg"], rows["dec_deg"])[network.first_rows]
+    assumed, baseline_m = celestial.direction(rows["ra_deg"], rows["dec_deg"]), baselines_m(rows)
+    axes = celestial.east_north(rows["ra_deg"], rows["dec_deg"])[network.first_rows]
     reference, weights = assumed[network.first_rows], 1 / np.hypot(rows["sigma_m"], floor_m)
     system = System(
         Blocks(weights[:, None] * np.einsum("nij,nj->ni", axes[star], baseline_m), star),
@@ -110,10 +114,10 @@ def solve(observations: np.ndarray, floor_m: float = FLOOR_M) -> Astrometry:
     for _ in range(ITERATIONS):
         offsets += system.solve(weights * residuals_m()).reshape(-1, 2)
         terms += system.solve_visits(weights * residuals_m()).reshape(-1, 4)
-    in_uas = np.hstack([offsets, system.deviations().reshape(-1, 2)]) / sky.MICROARCSECOND
+    in_uas = np.hstack([offsets, system.deviations().reshape(-1, 2)]) / celestial.MICROARCSECOND
     return Astrometry(
         stars=np.rec.fromarrays(
-            [network.stars, *sky.ra_dec(positions()), *in_uas.T, np.bincount(star)], dtype=STAR
+            [network.stars, *celestial.ra_dec(positions()), *in_uas.T, np.bincount(star)], dtype=STAR
         ),
         visits=np.rec.fromarrays([network.visits, *terms.T], dtype=VISIT),
         modes=system.free_modes,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from pff.jit import Bytes, Floats, Ints, Record, entry, kernel
+from pff.compiled.jit import Bytes, Floats, Ints, Record, entry, kernel
 from pff.limits import MAX_COUNT, MAX_LINKS, MAX_NESTING, MAX_PACKET_BYTES, MIN_COUNT
 from pff.wire.tokens import Kind, as_float, read_float, skip, spelling, token, word
 

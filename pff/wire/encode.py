@@ -5,8 +5,8 @@ from typing import Annotated
 import msgpack
 import numpy as np
 
-from pff.intrinsics import read_big_endian, write_big_endian
-from pff.jit import Bytes, Floats, Record, kernel
+from pff.compiled.intrinsics import read_big_endian, write_big_endian
+from pff.compiled.jit import Bytes, Floats, Record, kernel
 from pff.wire.tokens import read_float
 
 

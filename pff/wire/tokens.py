@@ -4,8 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from pff.intrinsics import read_big_endian
-from pff.jit import Bytes, Ints, inlined, kernel
+from pff.compiled.intrinsics import read_big_endian
+from pff.compiled.jit import Bytes, Ints, inlined, kernel
 from pff.limits import MAX_NESTING
 
 

@@ -17,7 +17,7 @@ from hwsim.report.page import render
 from hwsim.report.units import base_unit
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
-from pff.tables import write_table
+from pff.reading.tables import write_table
 
 QUANTILES = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
 ALWAYS = ("residual_rms_m", "error_max_m", "visibility")  # drawn besides those that have a limit

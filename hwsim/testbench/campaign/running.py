@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from hwsim.limits import Verdict
+from hwsim.judging.verdict import Verdict
 from hwsim.rig import run_scenario
 from hwsim.software import Software
 from hwsim.testbench.campaign.plan import Plan

@@ -12,7 +12,8 @@ from hwsim.report.files import as_json
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
 from pff.errors import InputError
-from pff.files import convert, read_text
+from pff.reading.schema import convert
+from pff.reading.text import read_text
 
 PLAN, CASES = "plan.json", "cases.jsonl"
 

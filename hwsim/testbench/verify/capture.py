@@ -19,10 +19,10 @@ from hwsim.testbench.verify.delayline import Probe
 from hwsim.testbench.verify.exam import FIRST_NS, FIRST_SEQ, Exam
 from hwsim.testbench.verify.findings import Finding
 from hwsim.testbench.verify.spelling import COMMANDS, SENSORS, Captured, Fields, Misspelt, read
+from pff.bus import endpoints, sockets
 from pff.config import Config
 from pff.errors import InputError
 from pff.limits import MAX_PACKET_BYTES
-from pff.runtime import endpoints, sockets
 from pff.wire.packets import Ping, Pong, pack
 
 MOST_BYTES = 256 << 20  # a capture ends early rather than fill the memory

@@ -1,0 +1,1 @@
+"""Science done with the loop: the paper's figures, and a small astrometric survey."""

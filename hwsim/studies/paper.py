@@ -1,0 +1,183 @@
+"""The five figures of the paper that describes the method, computed through the real cycle.
+
+The paper gives none of its random draws, so where a result depends on one it is taken over many, and held
+to a range that the geometry explains.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hwsim.rig import run_scenario
+from hwsim.scenario import parse_scenario
+from pff import geometry
+from pff.config import Truss
+from pff.sky.celestial import MILLIARCSECOND
+from pff.wire.packets import Status
+
+ARCSECOND = 1000 * MILLIARCSECOND
+REST_M = geometry.span(Truss(), Truss().science)
+GUIDE_DRAWS = 15
+AXES_PER_GAUGE = 3
+
+
+@dataclass(frozen=True)
+class Trace:
+    time_s: np.ndarray
+    moved_m: np.ndarray  # the loop's baseline, less the baseline at rest
+    error_m: np.ndarray  # the loop's baseline, less the true one
+    delay_error_m: np.ndarray
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    value: float
+    unit: str
+    paper: str
+    low: float
+    high: float
+    why: str  # the reason for that range
+
+    @property
+    def passed(self) -> bool:
+        return self.low <= self.value <= self.high
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    unit: str
+    time_s: np.ndarray
+    curves: dict[str, np.ndarray]
+    results: list[Result]
+
+
+def reproduce(solver: dict[str, int]) -> list[Panel]:
+    """`solver` is the [solver] table of the loop's configuration."""
+    return [*_large_motion(solver), _guide_error(solver), _gauge_error(solver)]
+
+
+def _fly(solver: dict[str, int], lines: list[dict[str, Any]], **settings: Any) -> Trace:
+    """One period of the first line of motion. Frames that the loop did not call good become NaN, and fail."""
+    blocks: list[np.ndarray] = []
+    scenario = {
+        "duration_s": 1 / lines[0]["frequency_hz"],
+        "flight": {"solver": solver, "predictor": {"enabled": False}},
+        "motion": {"lines": [line | {"phase_deg": 0} for line in lines]},
+        "roll": {"kind": "measured"},
+    }
+    run_scenario(parse_scenario(scenario | settings), on_frames=lambda rows: blocks.append(rows.copy()))
+    frames = np.concatenate(blocks)
+    good = np.where(frames["status"] == Status.GOOD, 1.0, np.nan)
+    moved_m = good[:, None] * (frames["solved_m"] - REST_M)
+    return Trace(frames["time_s"], moved_m, moved_m - frames["moved_m"], good * frames["error_m"])
+
+
+def _turning(axis: np.ndarray, amplitude_rad: float, frequency_hz: float = 0.5) -> dict[str, Any]:
+    return {"frequency_hz": frequency_hz, "rotation_rad": (amplitude_rad * geometry.unit(axis)).tolist()}
+
+
+def _large_motion(solver: dict[str, int]) -> list[Panel]:
+    turning = _turning(np.array([0.6, 0, 0.8]), 20 * ARCSECOND, frequency_hz=0.1)
+    trace = _fly(solver, [turning, {"frequency_hz": 0.37, "flex_m": 10e-6}])
+    x_m, y_m, z_m = trace.moved_m.T
+    tilt = np.hypot(x_m, z_m).max() / np.linalg.norm(REST_M) / ARCSECOND
+    why = "flex can tilt the baseline by 0.6″ more or less"
+    rigid = Result("rigid motion: largest tilt", tilt, "″", "20″", 19.4, 20.6, why)
+    why = "two ends that each move by up to 10 µm; rigid motion alone gives 0.05 µm"
+    flexible = Result(
+        "flexible motion: largest change in y", abs(y_m).max() * 1e6, "µm", "about 10 µm", 1, 20, why
+    )
+    error_pm = np.linalg.norm(trace.error_m, axis=1).max() * 1e12
+    error = Result("largest baseline error", error_pm, "pm", "under 1 pm", 0, 1, "the paper's own bound")
+    return [
+        Panel("Rigid motion of the baseline", "mm", trace.time_s, {"x": x_m * 1e3, "z": z_m * 1e3}, [rigid]),
+        Panel("Flexible motion of the baseline", "µm", trace.time_s, {"y": y_m * 1e6}, [flexible]),
+        Panel("Error of the solved baseline", "pm", trace.time_s, _by_axis(trace.error_m * 1e12), [error]),
+    ]
+
+
+def _guide_error(solver: dict[str, int]) -> Panel:
+    """Both guides are 20 mas off, and the truss swings by 10 µrad, each in directions drawn at random."""
+    axes = np.random.default_rng(0).normal(size=(GUIDE_DRAWS, 3))
+    traces = [
+        _fly(solver, [_turning(axis, 1e-5)], seed=seed, errors={"guide_stars_rad": 20 * MILLIARCSECOND})
+        for seed, axis in enumerate(axes)
+    ]
+    means_m = np.array([trace.error_m.mean(axis=0) for trace in traces])
+    offsets_um = abs(means_m).max(axis=1) * 1e6
+    ranges_pm = [np.ptp(trace.error_m, axis=0).max() * 1e12 for trace in traces]
+    typical = int(np.argsort(ranges_pm)[GUIDE_DRAWS // 2])
+    draws = f"the median of {GUIDE_DRAWS} draws"
+    why_offset = f"{draws}; 20 mas on 10 m is 0.97 µm, of which a draw takes the share along the baseline"
+    why_range = f"{draws}; within a factor of 3 of the paper, as 0.97 µm × 10 µrad is 9.7 pm"
+    return Panel(
+        "Guide stars 20 mas off: baseline error about its mean, in the draw of median swing",
+        "pm",
+        traces[typical].time_s,
+        _by_axis((traces[typical].error_m - means_m[typical]) * 1e12),
+        [
+            Result(
+                "20 mas guide error: offset",
+                float(np.median(offsets_um)),
+                "µm",
+                "0.77 µm",
+                0.4,
+                1,
+                why_offset,
+            ),
+            Result(
+                "20 mas guide error: peak to peak",
+                float(np.median(ranges_pm)),
+                "pm",
+                "about 10 pm",
+                10 / 3,
+                30,
+                why_range,
+            ),
+        ],
+    )
+
+
+def _gauge_error(solver: dict[str, int]) -> Panel:
+    """The fiducials were surveyed with one gauge 5 µm off, and the truss swings about a random axis."""
+    truss, random = Truss(), np.random.default_rng(0)
+
+    def fly(gauge: int, axis: np.ndarray, amplitude_rad: float) -> Trace:
+        true_m = truss.fiducials_m + 5e-6 * geometry.pseudoinverse(truss)[:, gauge].reshape(-1, 3)
+        return _fly(solver, [_turning(axis, amplitude_rad)], errors={"true_fiducials_m": true_m.tolist()})
+
+    draws = [
+        (gauge, random.normal(size=3)) for gauge in range(len(truss.links)) for _ in range(AXES_PER_GAUGE)
+    ]
+    traces = [fly(*draw, 1e-5) for draw in draws]
+    swings_pm = np.array([np.ptp(trace.delay_error_m) / 2 * 1e12 for trace in traces])
+    worst = int(swings_pm.argmax())
+    growth = np.ptp(fly(*draws[worst], 2e-5).delay_error_m) / np.ptp(traces[worst].delay_error_m)
+    chosen = {"largest draw": traces[worst], "median draw": traces[np.argsort(swings_pm)[len(draws) // 2]]}
+    why = f"the largest of {len(draws)} draws (median {np.median(swings_pm):.0f} pm)"
+    why += "; within a factor of 3 of the paper's one"
+    return Panel(
+        "One gauge 5 µm off: delay error about its mean",
+        "pm",
+        traces[worst].time_s,
+        {name: (trace.delay_error_m - trace.delay_error_m.mean()) * 1e12 for name, trace in chosen.items()},
+        [
+            Result("5 µm gauge error: delay amplitude", swings_pm[worst], "pm", "±150 pm", 50, 450, why),
+            Result(
+                "5 µm gauge error: at twice the motion",
+                growth,
+                "×",
+                "linear",
+                1.95,
+                2.05,
+                "the error is linear in the motion",
+            ),
+        ],
+    )
+
+
+def _by_axis(vectors: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip("xyz", vectors.T, strict=True))

@@ -1,0 +1,1 @@
+"""What kernels are written with: the decorators, records, vectors and machine operations."""

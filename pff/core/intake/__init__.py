@@ -1,0 +1,1 @@
+"""When each sample was taken: the sensors' streams and their clocks."""

@@ -1,0 +1,1 @@
+"""From the estimate of the delay to the delay line's setpoint."""

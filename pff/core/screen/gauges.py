@@ -1,0 +1,152 @@
+"""What is known of each laser gauge: its health, its repairs and its history."""
+
+from enum import IntEnum
+from typing import Annotated
+
+import numpy as np
+
+from pff.compiled.jit import Floats, Record, kernel
+from pff.core.events import Counts
+from pff.core.screen.fit import Fit
+from pff.core.screen.history import SETTLED, History, Limits, gate, has_seized, is_reading, remember, surprise
+from pff.core.solve.truss import Truss
+from pff.limits import MAX_LINKS
+
+STUCK_FRAMES = 4
+LIVELY_FRAMES = 64  # a gauge whose reading changed this often in a row
+OVERDUE_FRAMES = 8  # does not repeat it this often by chance, however coarse its last digit
+TRIAL_FRAMES = 100  # for which a gauge that was left out must agree with the others
+GLITCH_FRAMES = 8  # within which history alone can tell that a jump has been undone
+
+
+class Health(IntEnum):
+    GOOD = 0
+    LOST = 1
+    FAULTY = 2
+    MASKED = 3
+
+
+class Doubt(IntEnum):
+    """A gauge in doubt counts only while the others can check it."""
+
+    NONE = 0
+    SHARED = 1  # it is one of several that could explain a residual
+    OWN = 2  # it jumped, or was away long enough to have slipped unseen
+
+
+class Gauge(Record):
+    health: int
+    doubt: int
+    reference_m: float  # its reading when the tile began
+    slips: int  # half wavelengths taken off its readings
+    raw_m: float
+    repeats: int  # frames since the reading last changed; -1 if it never has
+    lively: bool  # until then
+    surprise_m: float
+    jumped: bool
+    seized: bool
+    trial: int  # frames in a row on which it has agreed
+    jump_m: float  # the surprise that raised the doubt
+    history: History
+
+
+class Gauges(Record):
+    agreed: bool  # in the last frame
+    troubled: bool  # an alarm has been raised, and no frame solved since
+    recounted: bool  # the instrument has restarted, and no frame has been solved since
+    last_named: int  # the gauge of the latest event, from 1
+    each: Annotated[list[Gauge], MAX_LINKS]
+
+
+@kernel
+def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts) -> bool:
+    """Put the readings to use into `work`. True if any is far from where its history puts it."""
+    startled = False
+    for j in range(truss.link_count):
+        gauge = gauges.each[j]
+        value_m = raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m
+        present = is_reading(value_m)
+        gauge.surprise_m = surprise(gauge.history, value_m) if gauge.history.readings > 1 else 0.0
+        if gauge.health != Health.GOOD or gauge.doubt != Doubt.NONE or not present:
+            _reconsider(gauges, j, limits, present, counts)
+        work.used[j], work.doubted[j] = gauge.health == Health.GOOD, gauge.doubt != Doubt.NONE
+        work.links_m[j] = value_m if present else 0.0
+        size_m = abs(gauge.surprise_m) if work.used[j] else 0.0
+        gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
+        gauge.seized = value_m == gauge.history.value_m and work.used[j] != 0 and _has_stopped(gauge)
+        startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
+    return startled and limits.enabled
+
+
+@kernel
+def _has_stopped(gauge: Gauge) -> bool:
+    """Is one more repeat of its reading too many?"""
+    overdue = gauge.lively and gauge.repeats == OVERDUE_FRAMES - 1
+    return overdue or has_seized(gauge.history, gauge.history.value_m)
+
+
+@kernel
+def _reconsider(gauges: Gauges, j: int, limits: Limits, present: bool, counts: Counts) -> None:
+    gauge, history = gauges.each[j], gauges.each[j].history
+    if gauge.health == Health.GOOD and not present:
+        gauge.health, gauges.last_named = Health.LOST, j + 1
+        counts.gauge_lost += 1
+    elif gauge.health == Health.LOST and present:
+        gauge.health = Health.GOOD
+        vague = history.readings >= SETTLED and gate(history, limits.gauge_jump_m) > 0.5 * limits.slip_m
+        if vague and history.age > 1 and limits.enabled:
+            gauge.doubt, gauge.jump_m = Doubt.OWN, 0.0
+    undone = history.age <= GLITCH_FRAMES and abs(gauge.surprise_m) < 0.1 * abs(gauge.jump_m)
+    if gauge.doubt == Doubt.OWN and undone:
+        gauge.doubt = Doubt.NONE
+
+
+@kernel
+def review_gauges(
+    gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts
+) -> None:
+    """After the command has left: extend each history, and let back the gauges that agree again."""
+    for j in range(truss.link_count):
+        gauge = gauges.each[j]
+        if raw_m[j] != gauge.raw_m:
+            gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
+        elif gauge.repeats >= 0:
+            gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
+            gauge.repeats += 1
+        gauge.raw_m = raw_m[j]
+        if gauges.agreed:
+            gauge.doubt = Doubt.NONE
+        if work.used[j] and gauge.doubt != Doubt.OWN:
+            remember(gauge.history, work.links_m[j], limits.gauge_jump_m)
+        elif gauges.agreed:  # the others say what it should have read
+            expected_m = work.links_m[j] - work.residuals_m[j]
+            remember(gauge.history, expected_m, limits.gauge_jump_m)
+            if gauge.health == Health.FAULTY:
+                _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)
+        elif gauge.health == Health.FAULTY and _is_missed(gauge, work):
+            gauge.health, gauge.doubt, gauge.jump_m = Health.GOOD, Doubt.OWN, 0.0
+
+
+@kernel
+def _is_missed(gauge: Gauge, work: Fit) -> bool:
+    """No trial can be held while the truss needs this gauge to be rigid, or to check another in doubt."""
+    return not work.rigid or (work.agree and work.in_range and gauge.history.age > GLITCH_FRAMES)
+
+
+@kernel
+def _try_again(gauge: Gauge, limits: Limits, expected_m: float, redundancy: float, counts: Counts) -> None:
+    off_m = gauge.raw_m - gauge.reference_m - expected_m
+    slips = np.rint(off_m / limits.slip_m)
+    close = (off_m - slips * limits.slip_m) ** 2 * redundancy < 0.25 * limits.residual_m**2
+    still_stuck = gauge.repeats >= STUCK_FRAMES and gauge.history.rate_m != 0.0
+    gauge.trial = gauge.trial + 1 if close and is_reading(off_m) and not still_stuck else 0
+    if gauge.trial >= TRIAL_FRAMES:
+        gauge.health, gauge.slips = Health.GOOD, int(slips)
+        counts.gauge_restored += 1
+
+
+@kernel
+def lift_doubts(gauges: Gauges, truss: Truss, up_to: Doubt) -> None:
+    for j in range(truss.link_count):
+        if gauges.each[j].doubt <= up_to:
+            gauges.each[j].doubt = Doubt.NONE

@@ -1,0 +1,1 @@
+"""The paper's equations: from one frame's readings to the science delay."""

@@ -1,0 +1,1 @@
+"""The cycle on a clock: its schedule, deadline monitor, journal and drivers."""

@@ -1,0 +1,113 @@
+"""What the loop heard and decided, in a ring that one thread writes and another drains.
+
+An entry is a little-endian 64-bit header, `size << 8 | kind`, then `size` bytes, padded to whole words.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Annotated
+
+import numpy as np
+
+from pff.compiled.intrinsics import acquire, address, move_bytes, prefetch, release
+from pff.compiled.jit import CACHE_LINE, Bytes, Ints, Record, entry, kernel
+from pff.errors import InputError
+
+RING_BYTES = 1 << 24  # about three seconds at 10 kHz
+AHEAD_BYTES = 512  # a cycle's entries, for a truss like the reference
+DAMAGED = "the recording is damaged: a block of its journal cannot be read"
+
+
+class Entry(IntEnum):
+    PACKET = 1  # as it came; an oversize one is cut one byte past the limit
+    TIMING = 2  # a Timing record; its command follows
+    COMMAND = 3  # as it was sent
+    ACTION = 4  # an Action record
+
+
+class Journal(Record):
+    recording: bool
+    broken: bool  # an entry was lost, so nothing can be replayed until the next snapshot
+    lost: int  # entries since it broke
+    lost_commands: int
+    end: int  # of what is written, counted in bytes from the start of the run
+    header: Annotated[Ints, 1]
+    published: Annotated[Ints, 1]  # `end` at the last whole cycle, for the reader
+    ring: Annotated[Bytes, RING_BYTES]
+    drained: Annotated[Ints, 1]  # the reader's, on a cache line of its own
+
+
+@kernel
+def write(journal: Journal, kind: Entry, source: int, size: int) -> bool:
+    """Append `size` bytes from the address `source`. Never waits: False if they are lost."""
+    if not journal.recording:
+        return True
+    padded = (size + 7) & -8
+    journal.broken |= journal.end + 8 + padded - acquire(journal.drained) > RING_BYTES
+    if journal.broken:
+        journal.lost += 1
+        journal.lost_commands += kind == Entry.COMMAND
+        return False
+    journal.header[0] = size << 8 | kind.value
+    _copy(journal, journal.end, address(journal.header), 8)
+    _copy(journal, journal.end + 8, source, size)
+    journal.end += 8 + padded
+    return True
+
+
+@kernel
+def publish(journal: Journal) -> None:
+    """Let the reader have what is written. A cycle's timing and command always go together."""
+    if journal.recording and not journal.broken:
+        release(journal.published, journal.end)
+        # The ring is larger than the caches, and the next packet is written before its command leaves.
+        for position in range(journal.end, journal.end + AHEAD_BYTES, CACHE_LINE):
+            prefetch(address(journal.ring) + (position & (RING_BYTES - 1)))
+
+
+@kernel
+def _copy(journal: Journal, position: int, source: int, size: int) -> None:
+    at = position & (RING_BYTES - 1)
+    first = min(size, RING_BYTES - at)
+    move_bytes(address(journal.ring) + at, source, first)
+    if first < size:
+        move_bytes(address(journal.ring), source + first, size - first)
+
+
+@kernel
+def read_header(block: Bytes, at: int) -> tuple[int, int, int]:
+    """The kind and size of the entry at `at`, and where the next starts. Kind 0 if it is not whole."""
+    if at + 8 > len(block):
+        return 0, 0, len(block)
+    header = np.int64(0)
+    for place in range(8):
+        header |= np.int64(block[at + place]) << (8 * place)
+    kind, size = int(header & 255), int(header >> 8)
+    if not (Entry.PACKET.value <= kind <= Entry.ACTION.value and 0 <= size <= len(block) - at - 8):
+        return 0, 0, len(block)
+    return kind, size, at + 8 + ((size + 7) & -8)
+
+
+@entry
+def _count(block: Bytes, counts: Ints) -> None:
+    at = 0
+    while at < len(block):
+        kind, _, at = read_header(block, at)
+        counts[kind] += 1
+
+
+def count_entries(block: bytes) -> dict[Entry, int]:
+    counts = np.zeros(1 + len(Entry), np.int64)
+    _count(np.frombuffer(block, np.uint8), counts)
+    if counts[0]:
+        raise InputError(DAMAGED)
+    return {kind: int(counts[kind]) for kind in Entry}
+
+
+def entries(block: bytes) -> Iterator[tuple[Entry, bytes]]:
+    count_entries(block)
+    at = 0
+    while at < len(block):
+        size, kind = divmod(int.from_bytes(block[at : at + 8], "little"), 256)
+        yield Entry(kind), block[at + 8 : at + 8 + size]
+        at += 8 + ((size + 7) & -8)

@@ -1,0 +1,84 @@
+"""A running loop's records, as plain Python values."""
+
+from typing import Any
+
+import numpy as np
+
+from pff.core.screen.gauges import Health
+from pff.core.screen.guides import is_suspect
+from pff.core.state import Cycle
+from pff.realtime.monitor import BINS, FINE_BITS, INTERVALS, WORST, Histogram, Miss, Monitor
+from pff.realtime.schedule import Schedule
+from pff.wire.packets import Status
+
+PERCENTILES = {"p1": 1, "p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "p99.99": 99.99}
+_OCTAVE, _PLACE = np.divmod(np.arange(BINS), 1 << FINE_BITS)
+_MIDDLES_NS = np.where(_OCTAVE < 2, np.arange(BINS), (_PLACE + (1 << FINE_BITS) + 0.5) * 2.0 ** (_OCTAVE - 1))
+_SIGNED_NS = np.concatenate([-_MIDDLES_NS[::-1], _MIDDLES_NS])
+
+
+def plain(record: Any) -> dict[str, Any]:
+    record = record.copy()  # the loop may be writing it
+    return {name: record[name].tolist() for name in record.dtype.names}
+
+
+def describe_timing(monitor: Monitor, schedule: Schedule) -> dict[str, Any]:
+    misses = {miss.name.lower(): int(monitor.misses[miss]) for miss in Miss if miss != Miss.NONE}
+    worst = [plain(monitor.worst[place]) for place in range(min(monitor.cycles, WORST))]
+    return {
+        "cycles": int(monitor.cycles),
+        "period_ns": float(schedule.period_ns),
+        "misses": misses,
+        **{name: _spread(monitor.histograms[index]) for index, name in enumerate(INTERVALS)},
+        "worst": [cycle | {"miss": Miss(cycle["miss"]).name.lower()} for cycle in worst],
+    }
+
+
+def _spread(histogram: Histogram) -> dict[str, int]:
+    least, most = int(histogram.least), int(histogram.most)
+    below = np.concatenate([histogram.bins[1, ::-1], histogram.bins[0]]).cumsum()
+    ranks = np.ceil(np.array(list(PERCENTILES.values())) / 100 * below[-1])
+    values = _SIGNED_NS[np.searchsorted(below, ranks)].clip(least, most)
+    return {"min": least, **dict(zip(PERCENTILES, map(int, values), strict=True)), "max": most}
+
+
+def describe_cycle(cycle: Cycle) -> dict[str, Any]:
+    state, links = cycle.state, cycle.setup.truss.link_count
+    gauges: Any = state.gauges.each[:links]
+    guides = [state.guides[index] for index in (1, 2, 0)]
+    health = [
+        "lost" if g.lost else "stuck" if g.stuck else "doubted" if is_suspect(g) else "good" for g in guides
+    ]
+    return {
+        "mode": _mode(cycle),
+        "command": plain(state.command),
+        "guide_stars": state.tile.sights[1:].tolist(),
+        "target": state.tile.target.tolist(),
+        "baseline": int(state.tile.baseline),
+        "gauges": [Health(value).name.lower() for value in gauges["health"]],
+        "doubted_gauges": (np.flatnonzero(gauges["doubt"]) + 1).tolist(),
+        "slips": gauges["slips"].tolist(),
+        "last_gauge": int(state.gauges.last_named),
+        "residual_m": finite(np.sqrt(cycle.work.residual_m2)),
+        "guides": health[:2],
+        "roll": health[2] if state.roll_measured else "nominal",
+        "predictor": "off"
+        if not cycle.setup.prediction.enabled
+        else ("line", "learnt")[state.predictor.best],
+        "counts": plain(state.counts),
+    }
+
+
+def finite(value: float) -> float:
+    return float(np.nan_to_num(value))
+
+
+def _mode(cycle: Cycle) -> str:
+    state = cycle.state
+    if not state.tracking:
+        return "standby"
+    if state.command.cycle == 0:
+        return "waiting"
+    if state.command.status == Status.COASTING and state.unsolved == 0:
+        return "recovering"
+    return ("tracking", "degraded", "coasting", "holding")[state.command.status]

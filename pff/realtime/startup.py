@@ -1,0 +1,86 @@
+"""Compile the loop, and start its driver: the compiled one on Linux, and pyzmq's elsewhere."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import zmq
+
+from pff.bus import zmqlib
+from pff.compiled.jit import cache_folder
+from pff.config import Config
+from pff.core.actions import Do, action
+from pff.core.intake.frames import Heard
+from pff.realtime import compiled_driver, pyzmq_driver, rehearsal
+from pff.realtime.handle import LoopHandle
+from pff.realtime.host import die_with_parent
+from pff.realtime.journal import count_entries
+from pff.realtime.pacing import Pace, alarm_ns, must_answer, woke
+from pff.realtime.timed_cycle import finish, respond, take
+
+SPIN_S = 200e-6  # by default; docs/timing.md has the measurements
+
+
+def is_native() -> bool:
+    return zmqlib.AVAILABLE and os.environ.get("PFF_DRIVER") != "python"
+
+
+def drive(handle: LoopHandle, sensors: zmq.Socket, commands: zmq.Socket) -> None:
+    """Run on the calling thread until `handle.stop()`."""
+    if not is_native():
+        pyzmq_driver.run(handle, _pace(handle), sensors, commands)
+        return
+    wiring = compiled_driver.Wiring.new()
+    rehearsal.cast(wiring.understudy)
+    zmqlib.attach(wiring.sensors, sensors)
+    zmqlib.attach(wiring.commands, commands)
+    with handle.driven():
+        compiled_driver.run(handle.loop, _pace(handle), wiring)
+
+
+def _pace(handle: LoopHandle) -> Pace:
+    pace, host = Pace.new(), handle.config.host
+    # At a real-time priority a yield does not let in the ordinary thread that brings the packet.
+    usual_s = SPIN_S if is_native() and not host.priority else 0.0
+    pace.spin_ns = round((usual_s if host.spin_s is None else host.spin_s) * 1e9)
+    return pace
+
+
+def prepare() -> None:
+    """Load all that a running loop calls, so that nothing compiles once it has started.
+
+    The first time, another process does the compiling, since the compiler never gives its memory back.
+    """
+    folder = cache_folder("pff")
+    mark = "ready-native" if is_native() else "ready-python"
+    if folder is None or not (folder / mark).exists():
+        print("pff: compiling the loop; this takes about half a minute, once", file=sys.stderr, flush=True)
+        if folder is not None:
+            command = [sys.executable, "-c", "from pff.realtime.startup import _compile; _compile()"]
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+            subprocess.run(command, env=environment, check=False, capture_output=True)
+    _warm_up()
+    if folder is not None and folder.is_dir():
+        (folder / mark).touch()
+
+
+def _compile() -> None:
+    die_with_parent()
+    _warm_up()
+
+
+def _warm_up() -> None:
+    """Make each call once, with the types that it has at run time."""
+    handle = LoopHandle(Config())
+    handle.act(action(Do.STOP))
+    count_entries(b"")
+    if is_native():
+        compiled_driver.run(handle.loop, _pace(handle), compiled_driver.Wiring.new())
+        return
+    loop, pace = handle.loop, _pace(handle)
+    take(loop, np.zeros(1, np.uint8), 1, 0)
+    must_answer(loop, pace, Heard.NOTHING.value, True, 0)
+    respond(loop)
+    finish(loop, 0)
+    woke(loop, alarm_ns(loop, pace, 0), 0)

@@ -1,0 +1,201 @@
+"""The cycle with its schedule, monitor and journal. Drivers bring the packets and the times."""
+
+from typing import Annotated
+
+import numpy as np
+
+from pff.compiled.intrinsics import acquire, address, clear, copy, release, size_of
+from pff.compiled.jit import Bytes, Ints, Record, entry, kernel
+from pff.core.actions import Action, Do, Refusal, apply
+from pff.core.cycle import accept, adapt, answer
+from pff.core.intake.frames import Heard
+from pff.core.state import Cycle, State
+from pff.realtime.journal import Entry, Journal, publish, write
+from pff.realtime.monitor import Monitor, Timing, judge, note
+from pff.realtime.schedule import Schedule, arrived, cutoff_ns, lock, overdue, pass_frames
+from pff.wire.encode import Answer
+
+SAMPLES = 4096
+
+
+class Mailbox(Record):
+    """One action at a time, from another thread."""
+
+    posted: Annotated[Ints, 1]
+    served: Annotated[Ints, 1]
+    stop: Annotated[Ints, 1]
+    refusal: int
+    cycle: int  # the first that the action affects
+    action: Action
+
+
+class Sample(Record):
+    command: Answer
+    timing: Timing
+    residual_m: float
+    gauges_used: int
+
+
+class Snapshot(Record):
+    """Where a replay can start. The loop fills it and the recorder empties it."""
+
+    full: Annotated[Ints, 1]
+    wanted: bool
+    position: int  # in the journal
+    lost: int  # entries before it
+    lost_commands: int
+    state: State
+
+
+class Loop(Record):
+    read_ns: int  # when the packet that completed the frame was read, or the loop gave up on it
+    handed_ns: int  # when the command went to ZeroMQ
+    woke_late_ns: int
+    decimation: int
+    sampled: Annotated[Ints, 1]
+    timing: Timing
+    schedule: Schedule
+    mailbox: Mailbox
+    cycle: Cycle
+    monitor: Monitor
+    samples: Annotated[list[Sample], SAMPLES]
+    snapshot: Snapshot
+    journal: Journal
+
+
+@entry
+def take(loop: Loop, data: Bytes, size: int, now_ns: int) -> Heard:
+    """Take in one packet, read at `now_ns`."""
+    frames = loop.cycle.state.frames
+    _journal(loop, Entry.PACKET, address(data), size)
+    heard = accept(loop.cycle, data, size)
+    if heard == Heard.FRAME:
+        loop.read_ns = now_ns
+    elif heard == Heard.LAG:
+        lock(loop.schedule, now_ns, frames.period_ns)
+        pass_frames(loop.schedule, frames.lag + 1)
+    return heard
+
+
+@kernel
+def is_ready(loop: Loop) -> bool:
+    return loop.cycle.state.frames.ready >= 0
+
+
+@kernel
+def is_late(loop: Loop, now_ns: int) -> bool:
+    """Has the next frame's cut-off passed? Never in lockstep, or before the first frame."""
+    return loop.schedule.locked and now_ns >= cutoff_ns(loop.schedule)
+
+
+@kernel
+def is_stale(loop: Loop, now_ns: int) -> bool:
+    """Is the ready frame too old to steer by? After a stall, newer ones may still be in ZeroMQ's queues."""
+    frames = loop.cycle.state.frames
+    overtaken = 1 + overdue(loop.schedule, now_ns) - frames.advance
+    return overtaken * frames.period_ns > loop.cycle.setup.coast_ns and not frames.relocked
+
+
+@entry
+def give_up(loop: Loop, now_ns: int) -> None:
+    """Decide, at or after the cut-off, that the next command does without its frame."""
+    loop.read_ns, loop.timing.cut_off, loop.timing.overdue = now_ns, 1, overdue(loop.schedule, now_ns)
+
+
+@entry
+def respond(loop: Loop) -> None:
+    """Write the command. Send `loop.cycle.state.out`, then call `finish`."""
+    answer(loop.cycle, loop.timing.overdue)
+
+
+@entry
+def finish(loop: Loop, sent_ns: int) -> None:
+    """The command left at `sent_ns`. Do all that could wait."""
+    state, timing = loop.cycle.state, loop.timing
+    timing.cycle, timing.seq, timing.sent_ns = state.command.cycle, state.command.seq, sent_ns
+    timing.skipped = max(state.frames.advance - 1, 0)
+    handed_ns = loop.handed_ns or sent_ns  # with no socket, nothing is handed over
+    timing.compute_ns, timing.send_ns = handed_ns - loop.read_ns, sent_ns - handed_ns
+    _keep_time(loop)
+    note(loop.monitor, timing)
+    _journal(loop, Entry.TIMING, address(timing), size_of(timing))
+    _journal(loop, Entry.COMMAND, address(state.out), state.out_size)
+    if loop.decimation and timing.cycle % loop.decimation == 0:
+        _sample(loop)
+    adapt(loop.cycle)
+    timing.cut_off = timing.overdue = loop.woke_late_ns = loop.handed_ns = 0
+    serve(loop)
+
+
+@entry
+def serve(loop: Loop) -> None:
+    """Between cycles: carry out a posted action, and hand the journal to its reader."""
+    mailbox, journal, snapshot = loop.mailbox, loop.journal, loop.snapshot
+    posted = acquire(mailbox.posted)
+    if posted != mailbox.served[0]:
+        mailbox.refusal, mailbox.cycle = _act(loop, mailbox.action), loop.cycle.state.command.cycle + 1
+    publish(journal)
+    # After a loss, wait for an empty ring, or the next one would follow at once.
+    mendable = journal.broken and acquire(journal.drained) == journal.published[0]
+    if journal.recording and (snapshot.wanted or mendable) and not acquire(snapshot.full):
+        copy(snapshot.state, loop.cycle.state)
+        snapshot.position = journal.end = journal.published[0]
+        snapshot.lost, snapshot.lost_commands = journal.lost, journal.lost_commands
+        snapshot.wanted, journal.broken, journal.lost, journal.lost_commands = False, False, 0, 0
+        release(snapshot.full, 1)
+    if posted != mailbox.served[0]:
+        release(mailbox.served, posted)
+
+
+@kernel
+def _act(loop: Loop, action: Action) -> int:
+    refusal = apply(loop.cycle, action)
+    if refusal == Refusal.NONE:
+        _journal(loop, Entry.ACTION, address(action), size_of(action))
+    if action.kind == Do.RESET:
+        clear(loop.monitor)
+        clear(loop.cycle.state.counts)
+    elif action.kind == Do.RECORD:
+        loop.journal.recording = loop.snapshot.wanted = True
+    elif action.kind == Do.STOP_RECORDING:
+        publish(loop.journal)
+        loop.journal.recording = False
+    elif action.kind == Do.STOP:
+        release(loop.mailbox.stop, 1)
+    return refusal.value
+
+
+@kernel
+def _journal(loop: Loop, kind: Entry, source: int, size: int) -> None:
+    if not write(loop.journal, kind, source, size):
+        loop.cycle.state.counts.record_loss += 1
+
+
+@kernel
+def _keep_time(loop: Loop) -> None:
+    """Judge this cycle against the schedule, then move the schedule on to the next frame."""
+    frames, schedule, timing = loop.cycle.state.frames, loop.schedule, loop.timing
+    if frames.lockstep:  # nothing is due, so nothing can be missed
+        timing.response_ns = timing.sent_ns - loop.read_ns
+        timing.margin_ns = int(frames.period_ns) - timing.response_ns
+        return
+    if frames.relocked:
+        lock(schedule, loop.read_ns, frames.period_ns)
+    spare_ns = int(max(1.0 - schedule.cutoff_periods, 0.25) * schedule.period_ns)
+    last_ns = cutoff_ns(schedule)
+    judge(timing, schedule.due_ns, last_ns, last_ns + spare_ns, loop.read_ns, loop.woke_late_ns)
+    if not frames.relocked:
+        pass_frames(schedule, timing.skipped)
+        if not timing.cut_off:
+            arrived(schedule, loop.read_ns)
+    pass_frames(schedule, 1)
+
+
+@kernel
+def _sample(loop: Loop) -> None:
+    sample, work = loop.samples[loop.sampled[0] % SAMPLES], loop.cycle.work
+    copy(sample.command, loop.cycle.state.command)
+    copy(sample.timing, loop.timing)
+    sample.residual_m = np.sqrt(work.residual_m2)
+    sample.gauges_used = loop.cycle.setup.truss.link_count - work.left_out
+    release(loop.sampled, loop.sampled[0] + 1)

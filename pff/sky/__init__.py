@@ -1,0 +1,1 @@
+"""Angles, star catalogues and tiles on the sky."""
