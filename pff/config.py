@@ -79,6 +79,7 @@ class Predictor(Section, frozen=True):
     lead_s: float = 0.002
     taps: int = 128
     memory_s: float = 5.0
+    horizon_s: float = 0.0  # how far beyond the lead each command's path reaches
 
 
 class Screen(Section, frozen=True):
@@ -89,6 +90,14 @@ class Screen(Section, frozen=True):
     guide_jump_m: float = 100e-9
     max_rotation_rad: float = 8e-4
     max_flex_m: float = 2e-4
+    reacquire_s: float | None = None  # after which a guide's lasting step is accepted; None: never
+    drift_m_s: float = 2e-8  # the fastest that a gauge is taken to drift while nothing checks it
+
+
+class Guides(Section, frozen=True):
+    rate_hz: float | None = None  # None: one guide packet in each frame, with the frame's `seq`
+    max_age_s: float | None = None  # None: two guide periods and 5 ms
+    wavelength_m: float | None = None  # with it, a hop of whole fringes is repaired
 
 
 class Observation(Section, frozen=True):
@@ -134,3 +143,12 @@ class Config(Section, frozen=True):
     telemetry: Telemetry = Telemetry()
     host: Host = Host()
     security: Security = Security()
+    guides: Guides = Guides()
+
+    @property
+    def guide_rate_hz(self) -> float:
+        return self.guides.rate_hz or self.loop.rate_hz
+
+    @property
+    def guide_max_age_s(self) -> float:
+        return 2 / self.guide_rate_hz + 0.005 if self.guides.max_age_s is None else self.guides.max_age_s

@@ -37,6 +37,11 @@ RANGES: dict[str, tuple[float, float]] = {
     "predictor.lead_s": (0, 10),
     "predictor.taps": (1, limits.MAX_TAPS),
     "predictor.memory_s": (0.001, 1e6),
+    "predictor.horizon_s": (0, 10),
+    "guides.max_age_s": (0, 3600),
+    "guides.wavelength_m": (1e-8, 1),
+    "screen.reacquire_s": (0, 3600),
+    "screen.drift_m_s": (0, 1),
     "screen.slip_m": (1e-9, 1),
     "screen.residual_m": (1e-15, 1),
     "screen.gauge_jump_m": (1e-15, 1),
@@ -164,6 +169,7 @@ def _check_ranges(config: Config) -> None:
     frames = config.predictor.lead_s * config.loop.rate_hz
     if frames > limits.MAX_LEAD_FRAMES:
         raise InputError(f"predictor.lead_s is {frames:g} frames; the limit is {limits.MAX_LEAD_FRAMES}")
+    _check_range("guides.rate_hz", config.guides.rate_hz, config.loop.rate_hz / 20, config.loop.rate_hz)
     if config.bus.sensors == ():
         raise InputError("bus.sensors is an empty list; name an endpoint, or leave the key out")
 

@@ -68,10 +68,24 @@ class Command(Message):
     for_ns: int
     target: tuple[float, float, float] | None = None  # where the science collectors should point
     baseline: int = 0  # 0 science, 1 auxiliary
+    error_bound_m: float | None = None  # the most by which `delay_m` can be wrong; None from older software
+    path_m: tuple[float, ...] = ()  # the setpoint at `for_ns` + (k + 1) × `path_step_ns`
+    path_step_ns: int = 0
 
     def setpoint_m(self, t_ns: int) -> float:
-        """Where the delay line should be at this instrument time."""
-        return self.delay_m + self.rate_m_s * (t_ns - self.for_ns) * 1e-9
+        """Where the delay line should be at this instrument time.
+
+        Up to `for_ns`, or without a path, that is on the ramp. Then it is on the path, whose points are
+        joined by straight lines, and beyond the path it is the last point.
+        """
+        ahead_ns = t_ns - self.for_ns
+        if ahead_ns <= 0 or not self.path_m or self.path_step_ns <= 0:
+            return self.delay_m + self.rate_m_s * ahead_ns * 1e-9
+        steps, rest_ns = divmod(ahead_ns, self.path_step_ns)
+        if steps >= len(self.path_m):
+            return self.path_m[-1]
+        before_m = self.path_m[int(steps) - 1] if steps else self.delay_m
+        return before_m + (self.path_m[int(steps)] - before_m) * rest_ns / self.path_step_ns
 
 
 Packet = Metrology | Guide | Science | Tick | Ping | Pong | Command
