@@ -44,14 +44,16 @@ def init(
     """
     from importlib.resources import files
 
-    from pff.writing.outputs import check_writable
+    from pff.writing.kinds import KEPT
+    from pff.writing.outputs import check_outputs
+    from pff.writing.whole import write_whole
 
     text = files("pff").joinpath("starter.toml").read_text(encoding="utf-8")
     if str(path) == "-":
         print(text, end="")
         return
-    check_writable(path, overwrite)
-    path.write_text(text, encoding="utf-8")
+    check_outputs([(path, KEPT)], overwrite=overwrite)
+    write_whole(path, text)
     print(f"Wrote {path}. Edit it, then run: pff check {path}")
 
 

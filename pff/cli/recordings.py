@@ -68,7 +68,9 @@ def export(
     from pff.reading.schema import nearest
     from pff.recording.export import TABLES, write_csv, write_mcap, write_npy
     from pff.recording.reader import Recording
-    from pff.writing.outputs import check_writable
+    from pff.writing.kinds import KEPT
+    from pff.writing.outputs import check_outputs
+    from pff.writing.whole import whole
 
     form = (form or (output and output.suffix[1:]) or "csv").lower()
     for what, word, known in (("format", form, FORMATS), ("table", table or TABLES[0], TABLES)):
@@ -81,18 +83,18 @@ def export(
     piped = str(output) == "-"
     if piped and form != "csv":
         raise InputError("only CSV can go to standard output")
-    if output.exists() and output.samefile(file):
-        raise InputError(f"{output} is the recording itself; choose another name")
-    if not piped:
-        check_writable(output, overwrite)
-    with open(sys.stdout.fileno() if piped else output, "wb", closefd=not piped) as stream:
+    check_outputs([(None if piped else output, KEPT)], [file], overwrite)
+    damage = None
+    with open(sys.stdout.fileno(), "wb", closefd=False) if piped else whole(output) as stream:
         try:
             if form == "mcap":
                 write_mcap(recording, [table] if table else TABLES, stream)
             else:
                 (write_csv if form == "csv" else write_npy)(recording, table or TABLES[0], stream)
         except InputError as error:
-            raise InputError(f"{error}; {output} holds what comes before") from None
+            damage = error
+    if damage:
+        raise InputError(f"{damage}; {output} holds what comes before")
     for note in recording.notes():
         print(f"pff: {note}", file=sys.stderr)
     if not piped:

@@ -46,7 +46,7 @@ def run(
     control: Annotated[str, typer.Option(metavar="EP", help="Take requests here.")] = "",
     duration: Annotated[float | None, typer.Option(metavar="S", help="Stop this long after ready.")] = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Record to this MCAP file.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing recording.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
     json_file: Annotated[
         Path | None, typer.Option("--json", metavar="FILE", help="Write the final status and timing.")
     ] = None,
@@ -61,18 +61,17 @@ def run(
     try:
         if duration is not None and not duration > 0:
             raise InputError(f"--duration must be above 0 s, not {duration:g}")
-        named = [path.resolve() for path in (config, record, json_file) if path]
-        if len(set(named)) < len(named):
-            raise InputError("the configuration, --record and --json must be different files")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the loop's cores
         logging.basicConfig(format="pff: %(message)s")
         logging.getLogger("pff").setLevel(logging.INFO)
         from msgspec.structs import replace
 
         from pff.configure import load_config
-        from pff.writing.outputs import check_output
+        from pff.writing.kinds import KEPT, json_with
+        from pff.writing.outputs import check_outputs, files_read
 
-        loaded = load_config(config)
+        with files_read() as inputs:
+            loaded = load_config(config)
         given = {
             "sensors": tuple(sensors or ()),
             "commands": commands,
@@ -80,7 +79,8 @@ def run(
             "control": control,
         }
         bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
-        check_output(json_file, b"{")
+        status = json_with("status from pff run", "mode", "command", "counts", "timing")
+        check_outputs([(record, KEPT), (json_file, status)], inputs, overwrite)
         from pff.runtime.flight import FlightLoop
 
         flight = FlightLoop(replace(loaded, bus=bus), lockstep, record, overwrite=overwrite)
@@ -124,10 +124,11 @@ def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
 
 def _report(flight: "FlightLoop", json_file: Path | None) -> None:
     from pff.ground.status_text import describe
+    from pff.writing.whole import write_whole
 
     status = flight.status()
     try:
         if json_file is not None:
-            json_file.write_text(json.dumps(status, indent=2) + "\n")
+            write_whole(json_file, json.dumps(status, indent=2) + "\n")
     finally:
         print(describe(status), flush=True)

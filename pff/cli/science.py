@@ -94,6 +94,7 @@ def budget(
     constant_drift_pm: Annotated[float, Option(help="Each constant's drift within a tile, rms.")] = 10.0,
     picture: Annotated[Path | None, Option("--map", help="Draw the field as PNG, SVG or PDF.")] = None,
     json_path: Annotated[Path | None, Option("--json", help="Write the same figures as JSON.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Print the error budget, and the integration time for an accuracy. Exits 1 if no time reaches it.
 
@@ -104,11 +105,12 @@ def budget(
     from pff.configure import load_config
     from pff.science import budget_report
     from pff.science.budget import Assumptions, make_budget
-    from pff.writing.outputs import check_output, check_picture
+    from pff.writing.outputs import check_outputs, files_read
+    from pff.writing.whole import write_whole
 
-    check_picture(picture)
-    check_output(json_path, b"{")
-    _check_files([path] if path else [], [picture, json_path], overwrite=True)
+    with files_read() as inputs:
+        config = load_config(path)
+    check_outputs([(picture, budget_report.MAP), (json_path, budget_report.JSON)], inputs, overwrite)
     assumed = Assumptions(
         gauge_noise_m=gauge_noise_nm * 1e-9,
         guide_noise_m=guide_noise_nm * 1e-9,
@@ -121,15 +123,13 @@ def budget(
         constant_error_m=constant_error_um * 1e-6,
         constant_drift_m=constant_drift_pm * 1e-12,
     )
-    result = make_budget(load_config(path), assumed)
+    result = make_budget(config, assumed)
     figures: dict[str, Any] = budget_report.figures(result, accuracy_uas)
     print(budget_report.table(figures))
     if picture:
         budget_report.draw_map(result, picture)
     if json_path:
-        json_path.write_text(
-            json.dumps(figures | {"assumed": vars(assumed)}, indent=2) + "\n", encoding="utf-8"
-        )
+        write_whole(json_path, json.dumps(figures | {"assumed": vars(assumed)}, indent=2) + "\n")
     if figures["integration_s"] is None:
         raise Exit(1)
 
@@ -154,22 +154,23 @@ def _check_sizes(least: float = 0, **options: float) -> None:
 
 
 def _check_files(inputs: list[Path], outputs: list[Path | None], overwrite: bool) -> None:
-    from pff.writing.outputs import check_writable
+    from pff.writing.kinds import KEPT
+    from pff.writing.outputs import check_outputs
 
-    named = [path.resolve() for path in (*inputs, *outputs) if path]
+    named = [path.resolve() for path in inputs]
     if len(set(named)) < len(named):
         raise InputError(f"{next(path for path in named if named.count(path) > 1)} is named twice")
-    for path in filter(None, outputs):
-        check_writable(path, overwrite)
+    check_outputs([(path, KEPT) for path in outputs], inputs, overwrite)
 
 
 def _write(rows: "np.ndarray", path: Path | None) -> None:
     from pff.science.observations import write_rows
+    from pff.writing.whole import whole_text
 
     if path is None:
         write_rows(sys.stdout, rows)
         return
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with whole_text(path) as file:
         write_rows(file, rows)
 
 

@@ -19,7 +19,8 @@ from pff.realtime import host, startup
 from pff.realtime.handle import LoopHandle
 from pff.recording.recorder import Recorder
 from pff.runtime.services import Services
-from pff.writing.outputs import check_writable
+from pff.writing.kinds import KEPT
+from pff.writing.outputs import check_outputs
 
 LINGER_MS = 100  # for the last command, and the answer to `stop`
 TELEMETRY_QUEUE = 10_000
@@ -118,8 +119,8 @@ class FlightLoop:
                 f"control on {self.bus.control} would obey anyone who can reach this host: set security.key "
                 "(see `pff keys`), or allow it with security.allow_open_control = true"
             )
-        if self._record is not None and not Path(self._record).is_fifo():
-            check_writable(Path(self._record), self._overwrite)
+        if self._record is not None:
+            check_outputs([(Path(self._record), KEPT)], overwrite=self._overwrite)
 
     def _bind(self, context: zmq.Context, kind: int, endpoint: str, queue: int = 1000) -> zmq.Socket:
         socket = sockets.bind(context, kind, endpoint, self.config.security, queue)

@@ -9,7 +9,11 @@ import numpy as np
 from pff import geometry
 from pff.science.budget import Budget, total
 from pff.science.gains import reading_names
+from pff.writing.kinds import json_with, picture
+from pff.writing.whole import save_picture
 
+JSON = json_with("budget from pff budget", "gains", "integration_s", "assumed")
+MAP = picture("map from pff budget")
 MAPPED_GAUGES = 14
 SECTIONS = {
     "noise": "Noise in one frame",
@@ -105,7 +109,7 @@ def draw_map(budget: Budget, path: Path) -> None:
     figure.suptitle("Errors in the science delay over the field; the dot is the target")
     figure.supxlabel("across the baseline, degrees")
     figure.supylabel("along the baseline, degrees")
-    figure.savefig(path, dpi=90)
+    save_picture(figure, path, MAP)
 
 
 def _gains(budget: Budget, targets: np.ndarray) -> np.ndarray:

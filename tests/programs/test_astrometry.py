@@ -80,7 +80,7 @@ def test_the_commands_recover_stars_through_real_slews(run, tmp_path):
     )
     assert predicted / 3 < compared < 3 * predicted < 10
     assert "exists" in run("pff solve delays.csv -o visits.csv", status=2)
-    assert "named twice" in run("pff solve delays.csv -o delays.csv --overwrite", status=2)
+    assert "an input" in run("pff solve delays.csv -o delays.csv --overwrite", status=2)
     assert "delays.csv" in run("pff reduce delays.csv", status=2)
 
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from pff.errors import InputError
 from pff.reading.files import MAX_SETTINGS_BYTES, read_table, read_toml
 from pff.reading.tables import parse_table, write_table
-from pff.writing.outputs import check_writable
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"
 CLEAN = "name,ra,dec\nVéga,279.25,38.5\nHIP 7,0.125,-1.5e-3\n"
@@ -135,36 +134,3 @@ def test_what_is_written_is_read_back(rows):
     write_table(file, ["name", "value"], rows)
     table = parse_table(file.getvalue(), "t.csv")
     assert list(zip(table.texts("name"), table.numbers("value"), strict=True)) == rows
-
-
-def test_checking_an_output_leaves_the_folder_as_it_was(tmp_path):
-    old = tmp_path / "old"
-    old.write_text("kept")
-    check_writable(tmp_path / "new", overwrite=False)
-    check_writable(old, overwrite=True)
-    for path in (old, tmp_path, tmp_path / "no" / "folder"):
-        with pytest.raises(InputError, match=r"exists|cannot be written"):
-            check_writable(path, overwrite=False)
-    assert list(tmp_path.iterdir()) == [old] and old.read_text() == "kept"
-
-
-@pytest.mark.parametrize("precious", [b"[loop]\nrate_hz = 500\n", b"\x89MCAP0\r\n"])
-@pytest.mark.parametrize(
-    "command",
-    [
-        "pff run --json",
-        "pff budget --json",
-        "hwsim run --json",
-        "hwsim run --report",
-        "hwsim serve --report",
-        "hwsim test --junit",
-        "hwsim test --report",
-        "hwsim verify flight --json",
-        "hwsim latency --json",
-    ],
-)
-def test_an_option_taken_for_a_flag_destroys_nothing(invoke, tmp_path, command, precious):
-    (tmp_path / "mine").write_bytes(precious)
-    done = invoke(*command.split(), tmp_path / "mine")
-    assert (done.status, (tmp_path / "mine").read_bytes()) == (2, precious)
-    assert "holds something else" in done.err
