@@ -7,6 +7,7 @@ from msgspec import Meta
 from msgspec.structs import asdict, force_setattr
 
 from pff.config import Section
+from pff.errors import InputError
 from pff.reading.schema import nearest
 
 UNITS = {
@@ -24,8 +25,9 @@ class Range(Section, frozen=True, omit_defaults=True):
     most: Natural | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.most is not None and self.most < (self.least or 0):
-            raise ValueError("`least` is above `most`")
+            raise InputError("`least` is above `most`")
 
 
 Quantity = float | str | None  # 5e-9 or "5 nm"; "none" lifts a limit that the base scenario set
@@ -66,12 +68,13 @@ class Bounds(Section, frozen=True, omit_defaults=True):
     other_events: Count = None  # those not named in `events`: 0 forbids false alarms
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, value in asdict(self).items():
             if name.endswith(("_m", "_s")) and value is not None:
                 force_setattr(self, name, _in_base_units(name, value))
         for name in self.events:
             if name not in event_names():
-                raise ValueError(f"unknown event {name[:60]!r}; {nearest(name, event_names())}")
+                raise InputError(f"unknown event {name[:60]!r}; {nearest(name, event_names())}")
 
 
 class Limits(Bounds, frozen=True, omit_defaults=True):
@@ -91,10 +94,10 @@ def _in_base_units(name: str, value: float | str) -> float | None:
         )
         if match is None or match[3] not in units:
             names = ", ".join(unit for unit in units if unit.isascii())
-            raise ValueError(f"{name} is {value[:40]!r}; write a number and one of {names}")
+            raise InputError(f"{name} is {value[:40]!r}; write a number and one of {names}")
         value = float(f"{match[1]}e{int(match[2] or 0) + units[match[3]]}")
     if value < 0:
-        raise ValueError(f"{name} cannot be negative")
+        raise InputError(f"{name} cannot be negative")
     return value
 
 

@@ -18,7 +18,7 @@ from hwsim.links.director import Director
 from hwsim.links.feeder import Feeder
 from hwsim.links.local import LocalLink
 from hwsim.outcome import Happening, Outcome, SoftwareError
-from hwsim.scenario import Scenario
+from hwsim.scenario import Scenario, checked
 from hwsim.software import Software
 from hwsim.timeline import Event, complete
 from pff.compiled.jit import cache_folder
@@ -44,8 +44,7 @@ class Rig:
         on_frames: OnFrames | None = None,
     ) -> None:
         """`on_frames` is given every frame, graded, in blocks of `hwsim.instrument.state.Frame`."""
-        if not isinstance(scenario, Scenario):
-            raise InputError(f"expected a Scenario, not {type(scenario).__name__}; `load_scenario` gives one")
+        scenario = checked(scenario)
         self.scenario, self.software, self.lockstep = scenario, software, lockstep
         self.last_frame = math.inf  # frames from here on are played but not judged
         path = None if record is None else Path(record)

@@ -1,6 +1,7 @@
 """Scenarios: an instrument, the loop's configuration, a timeline and limits, from one TOML file."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,12 +15,13 @@ from hwsim.limits import Limits
 from hwsim.timeline import Event, complete
 from pff import geometry
 from pff.config import Config, Section
-from pff.configure import load_config, parse_config
-from pff.errors import InputError
+from pff.configure import anchored, load_config, parse_config, validate
+from pff.errors import InputError, about
 from pff.reading.files import read_toml
-from pff.reading.schema import convert, locate, nearest
+from pff.reading.schema import as_settings, convert, locate, nearest, overlay
 
 SHIPPED = Path(__file__).parent / "scenarios"
+SUITE = Path(__file__).parent / "testbench" / "scenarios"
 MAX_DURATION_S = 1e7
 MAX_BASES = 8
 MAX_SURVEY_ERROR_M = 0.1
@@ -45,14 +47,28 @@ class Scenario(Section, frozen=True):
     limits: Limits = Limits()
 
 
+def files_in(folder: Path) -> list[Path]:
+    """A folder's scenarios. A name that starts with an underscore marks a base for the others."""
+    files = (path for path in folder.glob("*.toml") if not path.name.startswith(("_", ".")))
+    return sorted(files, key=lambda path: path.stem)
+
+
 def shipped_names() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+    return [path.stem for path in files_in(SHIPPED)]
 
 
-def load_scenario(name_or_path: str | Path = "nominal") -> Scenario:
-    """A scenario file, or a shipped scenario by its name."""
+def load_scenario(name_or_path: str | Path = "nominal", **changes: Any) -> Scenario:
+    """A scenario file, or by its name a scenario of the simulator or of the test suite.
+
+    Keywords replace its settings, table by table: `load_scenario("nominal", gauges={"noise_m": 1e-9})`.
+    """
+    if not isinstance(name_or_path, str | os.PathLike):
+        given = type(name_or_path).__name__
+        raise InputError(f"expected a scenario's name or file, not {given}; give settings as keywords")
     path = _find(str(name_or_path), Path())
-    return parse_scenario({"name": path.stem} | read_toml(path), str(path), path.parent)
+    data = _anchored({"name": path.stem} | read_toml(path), path.parent)
+    data = overlay(data, _anchored(as_settings(changes), Path()))
+    return parse_scenario(data, f"{path} with changes" if changes else str(path), path.parent)
 
 
 def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path = Path()) -> Scenario:
@@ -61,7 +77,15 @@ def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path 
     flight = data.pop("flight", {})
     if not isinstance(flight, dict):
         raise InputError(f"{locate(source, 'flight')}: flight is a table, or the path of a configuration")
-    scenario = replace(convert(data, Scenario, source), flight=_flight(flight, source, folder))
+    return checked(replace(convert(data, Scenario, source), flight=_flight(flight, source)), source)
+
+
+def checked(scenario: Scenario, source: str = "scenario") -> Scenario:
+    """The scenario with its timeline complete and in order, or InputError, however it was made."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"expected a Scenario, not {type(scenario).__name__}; `load_scenario` gives one")
+    with about(f"{source}: in [flight]"):
+        validate(scenario.flight)
     events = []
     for index, event in enumerate(scenario.timeline):
         try:
@@ -75,34 +99,36 @@ def parse_scenario(data: dict[str, Any], source: str = "scenario", folder: Path 
 
 def amend(scenario: Scenario, changes: dict[str, Any], source: str = "scenario") -> Scenario:
     """The scenario with some settings changed, given as nested tables, and checked again."""
-    return parse_scenario(_overlay(msgspec.to_builtins(scenario), changes), source)
+    return parse_scenario(overlay(as_settings(scenario), as_settings(changes)), source)
 
 
-def _flight(table: dict[str, Any], source: str, folder: Path) -> Config:
+def _flight(table: dict[str, Any], source: str) -> Config:
     try:
-        return parse_config(table, "in [flight]", folder)
+        return parse_config(table, "in [flight]")
     except InputError as error:
         key = re.search(r"\w+(\[\d+\])?(\.\w+)+", str(error))
         raise InputError(f"{locate(source, f'flight.{key[0]}' if key else 'flight')}: {error}") from None
 
 
 def _find(name: str, folder: Path) -> Path:
+    """A file comes before a shipped scenario of the same name."""
+    if not re.fullmatch(r"[\w -]{0,200}", name) or (folder / name).is_file():
+        return folder / name
+    named = {path.stem: path for path in (*files_in(SHIPPED), *files_in(SUITE))}
     plain = re.sub(r"[ _]", "-", name.lower())
-    if not (folder / name).is_file() and plain in shipped_names():
-        return SHIPPED / f"{plain}.toml"
-    if re.fullmatch(r"[\w -]*", name) and not (folder / name).is_file():
-        raise InputError(f"no scenario or file is called {name[:60]!r}; {nearest(name, shipped_names())}")
-    return folder / name
+    if plain not in named:
+        raise InputError(f"no scenario or file is called {name[:60]!r}; {nearest(plain, [*named])}")
+    return named[plain]
 
 
 def _with_bases(data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
     """The settings over those of their bases, and over the default stages of the delay line."""
     merged: dict[str, Any] = {}
     for _ in range(MAX_BASES):
-        merged = _overlay(_anchored(data, folder), merged)
+        merged = overlay(_anchored(data, folder), merged)
         base = merged.pop("base", None)
         if base is None:
-            return _overlay({"delay_line": msgspec.to_builtins(settings.DelayLine())}, merged)
+            return overlay({"delay_line": msgspec.to_builtins(settings.DelayLine())}, merged)
         if not isinstance(base, str):
             raise InputError(f"{locate(source, 'base')}: base is the name or the path of a scenario")
         path = _find(base, folder)
@@ -120,8 +146,9 @@ def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         if not isinstance(value, dict):
             return value
         table = {key: walk(item) for key, item in value.items()}
-        if isinstance(table.get("file"), str) and table["file"]:
-            table["file"] = str((folder / table["file"]).absolute())
+        for key in ("file", "torque_file"):
+            if isinstance(table.get(key), str) and table[key]:
+                table[key] = str((folder / table[key]).absolute())
         return table
 
     data = dict(data)
@@ -129,26 +156,23 @@ def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         data["motion"] = walk(data["motion"])
     if isinstance(data.get("flight"), str):
         data["flight"] = msgspec.to_builtins(load_config(folder / data["flight"]))
+    elif isinstance(data.get("flight"), dict):
+        data["flight"] = anchored(data["flight"], folder)
     return data
-
-
-def _overlay(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. Anything else, lists included, is replaced."""
-    both = {
-        key for key, value in over.items() if isinstance(value, dict) and isinstance(under.get(key), dict)
-    }
-    return under | over | {key: _overlay(under[key], over[key]) for key in both}
 
 
 def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
     """Keys that are wrong only beside others."""
     wheels, errors, found = scenario.motion.wheels, scenario.errors, []
-    if wheels.speeds_rpm and not (wheels.harmonics or wheels.file):
-        found.append(("motion.wheels", "needs `harmonics` or `file`"))
-    if (wheels.harmonics or wheels.file) and wheels.coefficient_unit is None:
+    files = wheels.file or wheels.torque_file
+    if wheels.speeds_rpm and not (wheels.harmonics or wheels.torque_harmonics or files):
+        found.append(("motion.wheels", "needs `harmonics` or `file`, or the same for torques"))
+    if (wheels.harmonics or wheels.torque_harmonics or files) and wheels.coefficient_unit is None:
         found.append(("motion.wheels", "needs coefficient_unit: N/Hz^2, N/rpm^2 or N/(rad/s)^2"))
-    if wheels.file and not wheels.speeds_rpm:
+    if files and not wheels.speeds_rpm:
         found.append(("motion.wheels", "needs speeds_rpm, one for each wheel"))
+    if any(None in (table.unit, table.axes) for table in scenario.motion.spectra):
+        found.append(("motion.spectra", "needs `unit` and `axes`"))
     believed_m = scenario.flight.truss.fiducials_m
     if len(errors.true_fiducials_m) not in (0, len(believed_m)):
         found.append(("errors.true_fiducials_m", "needs one row for each fiducial of the truss"))

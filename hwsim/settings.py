@@ -14,6 +14,7 @@ Damping = Annotated[float, Meta(ge=1e-5, le=10)]  # as a fraction of critical
 Axis = Literal["x", "y", "z", "skip"]
 Axes = tuple[Axis, ...] | dict[str, Axis]  # for each column after the first, or by the columns' names
 AngleUnit = Literal["rad", "mrad", "urad", "deg", "arcsec", "mas"]
+Harmonics = tuple[tuple[Annotated[float, Meta(ge=1e-3, le=1e6)], Positive], ...]  # rows of h and C
 FEW = Meta(max_length=64)
 
 
@@ -53,31 +54,35 @@ class Wheels(Section, frozen=True):
     speeds_rpm: Annotated[tuple[Annotated[float, Meta(ge=-1e5, le=1e5)], ...], FEW] = ()  # one per wheel
     swing_rpm: Annotated[float, Meta(ge=0, le=1e5)] = 0.0  # each speed drifts as a sinusoid of this amplitude
     swing_period_s: Positive = 600.0
-    harmonics: tuple[
-        tuple[Annotated[float, Meta(ge=1e-3, le=1e6)], Positive], ...
-    ] = ()  # rows of h and C, for a force of C Ω² at h Ω
+    harmonics: Harmonics = ()  # each is a force of C Ω² at h Ω
     file: str = ""  # the same two columns, as a table
     coefficient_unit: Literal["N/Hz^2", "N/rpm^2", "N/(rad/s)^2"] | None = None
     isolator_hz: Frequency = 5.0
     isolator_damping: Damping = 0.1
     arm_m: Positive = 1.0
     inertia_kg_m2: Positive = 20_000.0
+    torque_harmonics: Harmonics = ()  # torques, with N m for the N of `coefficient_unit`
+    torque_file: str = ""
 
 
 class Spectrum(Section, frozen=True):
-    """A table of frequency in Hz and one-sided power density in `unit`² per Hz, a column for each axis."""
+    """A table of frequency and one-sided density, a column for each axis. None: as the file states."""
 
     file: str
-    unit: AngleUnit
-    axes: Axes
+    unit: AngleUnit | None = None  # the density is in its square, per `frequency_unit`
+    axes: Axes | None = None
+    frequency_unit: Literal["Hz", "rad/s"] | None = None
 
 
 class Series(Section, frozen=True):
-    """A table of time in seconds and attitude: a column for each axis, or four of a quaternion."""
+    """A history of attitude: time, and a column for each axis or a quaternion. None: as the file states."""
 
     file: str
-    unit: AngleUnit | Literal["quaternion_xyzw", "quaternion_wxyz"]
-    axes: Axes = ("x", "y", "z")
+    unit: AngleUnit | Literal["quaternion_xyzw", "quaternion_wxyz"] | None = None
+    axes: Axes | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
+    time_column: str = ""
+    quaternion_columns: tuple[str, str, str, str] | None = None
 
 
 class Motion(Section, frozen=True):

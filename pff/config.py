@@ -5,6 +5,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from pff.reading.schema import convert_fields
+
 Vec3 = tuple[float, float, float]
 Pair = tuple[int, int]
 
@@ -20,7 +22,10 @@ REFERENCE_LINKS = tuple(pair for pair in combinations(range(1, 7), 2) if pair !=
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    """A table of a TOML file."""
+    """A table of a TOML file. Made from Python, it takes dictionaries, lists and arrays for its parts."""
+
+    def __post_init__(self) -> None:
+        convert_fields(self)
 
 
 class Loop(Section, frozen=True):

@@ -10,10 +10,10 @@ import numpy as np
 from msgspec.structs import asdict, replace
 
 from pff import geometry, limits
-from pff.config import REFERENCE_FIDUCIALS_M, Config, Security, Truss
+from pff.config import REFERENCE_FIDUCIALS_M, Config, Truss
 from pff.errors import InputError, about
 from pff.reading.files import read_toml
-from pff.reading.schema import convert, locate
+from pff.reading.schema import as_settings, convert, locate, overlay
 from pff.sky import tiles
 
 MAX_SIZE_M = 1e4
@@ -67,6 +67,15 @@ ALTERNATIVES = (  # pairs of keys that say the same thing in two ways
     ("sky", "tile.attitude_deg"),
 )
 
+FILE_KEYS = (  # each names a file, or a list of them
+    "sky.catalogue",
+    "sky.targets",
+    "security.key",
+    "security.loop_key",
+    "security.authorized",
+    "security.instrument_keys",
+)
+
 
 class Written(Config, frozen=True):
     """A configuration as people write it, before positions on the sky are resolved."""
@@ -74,14 +83,20 @@ class Written(Config, frozen=True):
     sky: tiles.Sky | None = None
 
 
-def load_config(path: str | Path | None = None) -> Config:
-    """The checked configuration in a TOML or JSON file; with no path, the reference instrument."""
-    return Config() if path is None else parse_config(read_toml(path), str(path), Path(path).parent)
+def load_config(path: str | Path | None = None, **changes: Any) -> Config:
+    """The checked configuration in a TOML or JSON file; with no path, the reference instrument.
+
+    Each keyword is a table whose keys replace the file's: `load_config(path, loop={"rate_hz": 500})`.
+    """
+    if path is None:
+        return parse_config(as_settings(changes)) if changes else Config()
+    data = overlay(anchored(read_toml(path), Path(path).parent), as_settings(changes))
+    return parse_config(data, f"{path} with changes" if changes else str(path))
 
 
 def parse_config(data: dict[str, Any], source: str = "configuration", folder: Path = Path()) -> Config:
     """Check settings that came from `source`. Files that they name are looked for in `folder`."""
-    sections = asdict(convert(data, Written, source))
+    sections = asdict(convert(anchored(data, folder), Written, source))
     sky = sections.pop("sky")
     given = {
         *data,
@@ -89,11 +104,9 @@ def parse_config(data: dict[str, Any], source: str = "configuration", folder: Pa
     }
     try:
         config = Config(**sections)
-        config = replace(
-            config, truss=_own_truss(config.truss, given), security=_located(config.security, folder)
-        )
+        config = replace(config, truss=_own_truss(config.truss, given))
         if sky is not None:
-            config = _on_sky(config, sky, given, folder)
+            config = _on_sky(config, sky, given)
         validate(config)
     except InputError as error:
         key = re.match(r"[\w.\[\]]*", str(error))
@@ -122,30 +135,32 @@ def validate(config: Config) -> list[str]:
     return warnings
 
 
-def _on_sky(config: Config, sky: tiles.Sky, given: set[str], folder: Path) -> Config:
+def _on_sky(config: Config, sky: tiles.Sky, given: set[str]) -> Config:
     for first, second in ALTERNATIVES:
         if {first, second} <= given:
             raise InputError(f"{first} and {second} are both set; keep one")
     _check_instrument(config)
     if "tile.target" not in given:
         config = replace(config, tile=replace(config.tile, target=config.field.centre or (0.0, 0.0, 1.0)))
-    config = tiles.place(config, sky, folder)
-    return config if "tile.guide_stars" in given else tiles.guide(config, sky, folder)
+    config = tiles.place(config, sky, Path())
+    return config if "tile.guide_stars" in given else tiles.guide(config, sky, Path())
 
 
-def _located(security: Security, folder: Path) -> Security:
-    """Key files are named from the configuration's folder, wherever the program is started."""
+def anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The settings with each file named in full, so that it is found wherever the program is started."""
 
-    def full(name: str) -> str:
-        return name and str((folder / os.path.expanduser(name)).absolute())  # noqa: PTH111 (Path's raises)
+    def full(name: Any) -> Any:
+        if isinstance(name, list | tuple):
+            return [full(item) for item in name]
+        if not isinstance(name, str) or not name:
+            return name
+        return str((folder / os.path.expanduser(name)).absolute())  # noqa: PTH111 (Path's raises)
 
-    return replace(
-        security,
-        key=full(security.key),
-        loop_key=full(security.loop_key),
-        authorized=tuple(map(full, security.authorized)),
-        instrument_keys=tuple(map(full, security.instrument_keys)),
-    )
+    for section, key in (dotted.split(".") for dotted in FILE_KEYS):
+        table = data.get(section)
+        if isinstance(table, dict) and key in table and str(table[key]).lower() != "hipparcos":
+            data = data | {section: table | {key: full(table[key])}}
+    return data
 
 
 def _check_instrument(config: Config) -> None:

@@ -92,13 +92,17 @@ class Wheels:
     """Each harmonic pushes with C Ω² sin(2π h ∫Ω dt + φ), through the isolator, on a free rigid body."""
 
     def __init__(self, wheels: settings.Wheels, step_s: float, random: np.random.Generator) -> None:
-        count, table = len(wheels.speeds_rpm), _harmonics(wheels)
+        count, forces = len(wheels.speeds_rpm), _harmonics(wheels.harmonics, wheels.file)
+        torques = _harmonics(wheels.torque_harmonics, wheels.torque_file)
+        table = np.vstack([forces, torques / [1, wheels.arm_m]])  # a torque acts as a force at the arm would
         self._wheels, self._nyquist_hz = wheels, 0.5 / step_s
         self._speeds_hz = np.array(wheels.speeds_rpm)[:, None] / 60
         self._harmonics = (table * [1, PER_HZ_SQUARED[wheels.coefficient_unit or "N/Hz^2"]]).tolist()
         self._swing_turns = random.random((count, 1))
-        self._phase_turns = random.random((len(table), count, 1))
+        force_turns = random.random((len(forces), count, 1))
         self.shapes = np.array([geometry.unit(axis) for axis in random.standard_normal((count, 3))])
+        # Drawn last, so that adding torques leaves the forces as they were.
+        self._phase_turns = np.concatenate([force_turns, random.random((len(torques), count, 1))])
         self.force_n = np.zeros(0)  # of all the wheels, at the last times asked for
 
     def amounts(self, times_s: np.ndarray) -> np.ndarray:
@@ -147,10 +151,10 @@ def numeric_columns(table: Table) -> list[int]:
     return [column for column in range(table.width) if any(map(NUMBER.fullmatch, table.texts(column)))]
 
 
-def _harmonics(wheels: settings.Wheels) -> np.ndarray:
-    rows = np.reshape(wheels.harmonics, (-1, 2))
-    if wheels.file:  # a file takes the place of the list, which may have come from a base
-        table = read_table(wheels.file)
+def _harmonics(listed: settings.Harmonics, file: str) -> np.ndarray:
+    rows = np.reshape(listed, (-1, 2))
+    if file:  # a file takes the place of the list, which may have come from a base
+        table = read_table(file)
         if len(columns := numeric_columns(table)) != 2:
             raise InputError(f"{table.source}: needs 2 columns, harmonic and coefficient, not {len(columns)}")
         rows = np.column_stack([table.numbers(column) for column in columns])

@@ -73,7 +73,7 @@ class RecordedAttitude:
     def __init__(self, series: settings.Series, duration_s: float) -> None:
         table = read_table(series.file)
         if series.unit in RADIANS:
-            times_s, columns, self.shapes = _columns(table, series.axes, "time")
+            times_s, columns, self.shapes = _columns(table, series.axes or ("x", "y", "z"), "time")
             angles = np.column_stack([*columns.values()])
             angles = (angles - angles[0]) * RADIANS[series.unit]
         else:

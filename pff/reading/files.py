@@ -1,6 +1,7 @@
 """Settings and tables from users' files, taken as editors and spreadsheets save them."""
 
 import json
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -20,6 +21,8 @@ LONG_KEY = re.compile(
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     """The settings in a TOML file, or in a JSON file if its name ends in .json."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the name of a file, not {type(path).__name__}; give settings as keywords")
     text = read_text(path, MAX_SETTINGS_BYTES)
     too_deep = InputError(f"{path}: nested more deeply than the limit of {MAX_NESTING} levels")
     if LONG_KEY.search(text):

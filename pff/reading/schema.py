@@ -1,9 +1,11 @@
 """Turn plain settings into typed ones, with messages that name the file, the line and the key."""
 
 import math
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +13,7 @@ import msgspec
 from msgspec import inspect
 
 from pff.errors import InputError
+from pff.limits import MAX_NESTING
 from pff.reading.text import read_text
 
 T = TypeVar("T")
@@ -31,14 +34,60 @@ PLAIN_WORDS = {
 
 def convert(data: Any, kind: type[T], source: str | Path) -> T:
     """`data` as the msgspec type `kind`. Unknown keys and numbers that are not finite are refused."""
-    schema = inspect.type_info(kind)
-    for key, problem in _problems(data, schema, "", schema):
+    return _convert(data, kind, source, "")
+
+
+def convert_fields(struct: msgspec.Struct) -> None:
+    """Hold a struct that was made in Python to its annotations, as if it had been read from a file."""
+    for field in _fields(type(struct)):
+        if (value := getattr(struct, field.name)) is not field.default:
+            value = _convert(_plain(value), field.type, type(struct).__name__, field.name)
+            msgspec.structs.force_setattr(struct, field.name, value)
+
+
+def as_settings(value: Any) -> Any:
+    """What a Python caller gave, structs included, as the tables and lists that a file would hold."""
+    return _plain(value, open_structs=True)
+
+
+def overlay(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key. Anything else, lists included, is replaced."""
+    both = {
+        key for key, value in over.items() if isinstance(value, dict) and isinstance(under.get(key), dict)
+    }
+    return under | over | {key: overlay(under[key], over[key]) for key in both}
+
+
+_fields = cache(msgspec.structs.fields)
+_schema = cache(inspect.type_info)
+
+
+def _plain(value: Any, open_structs: bool = False, depth: int = 0) -> Any:
+    """Arrays, NumPy's numbers and paths as Python's own lists, numbers and text."""
+    if depth > MAX_NESTING:
+        raise InputError(f"settings are nested more deeply than the limit of {MAX_NESTING} levels")
+    if isinstance(value, msgspec.Struct):
+        return msgspec.to_builtins(value) if open_structs else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item, open_structs, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, open_structs, depth + 1) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if getattr(value, "unit", None) is not None:
+        raise InputError(f"give a plain number in the unit that the key names, not {value}")
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _convert(data: Any, kind: Any, source: str | Path, within: str) -> Any:
+    schema = _schema(kind)
+    for key, problem in _problems(data, schema, within, schema):
         raise InputError(f"{locate(source, key)}: {problem}")
     try:
         return msgspec.convert(data, kind)
     except (msgspec.ValidationError, OverflowError) as error:
         problem, _, path = str(error).partition(" - at `$")
-        key = path.strip(".`")
+        key = (within + path).strip(".`")
         for word, plain in PLAIN_WORDS.items():
             problem = problem.replace(word, plain)
         raise InputError(f"{locate(source, key)}: {key + ': ' if key else ''}{problem}") from None
@@ -109,7 +158,7 @@ def _table_problems(
     for name, value in table.items():
         key = prefix + str(name)[:60]
         if structs and name not in fields and name != tag_field:
-            homes = [home for home in _homes(name, root) if home + "." != prefix]
+            homes = [home for home in _homes(name, root) if not prefix.endswith(home + ".")]
             advice = f"it belongs under [{homes[0]}]" if homes else nearest(str(name), list(fields))
             yield key, f"unknown key `{key}`; {advice}"
         yield from _problems(value, fields.get(name, inspect.AnyType()), key, root)

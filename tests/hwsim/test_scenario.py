@@ -160,7 +160,9 @@ def test_the_manual_names_every_key_fault_and_figure():
             if field.name not in ("flight", "limits"):
                 yield from keys(getattr(field.type, "item_type", field.type))
 
-    manual = (SHIPPED.parents[1] / "docs/simulator.md").read_text(encoding="utf-8")
+    manual = "".join(
+        (SHIPPED.parents[1] / f"docs/{page}.md").read_text("utf-8") for page in ("simulator", "files")
+    )
     figures = run_scenario(scenario(duration_s=0.001)).figures.__struct_fields__
     names = {*keys(inspect.type_info(Scenario)), *FAULTS, *COMMANDS, *figures}
     assert {name for name in names if not re.search(rf"[`\[.]{name}\b", manual)} == set()
