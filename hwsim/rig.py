@@ -74,7 +74,7 @@ class Rig:
         with ExitStack() as stack:
             stack.callback(self.link.close)
             self.link.open()
-            self._director.begin(already_counting=self.software.running)
+            self._director.begin(self.software)
             if isinstance(self.link, BusLink) and not self.lockstep:
                 self._feeder.start()
                 stack.callback(self._feeder.stop)

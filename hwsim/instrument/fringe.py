@@ -3,6 +3,7 @@
 from math import cos, exp, hypot, inf, nan, sin
 
 from hwsim.instrument import delay_line
+from hwsim.instrument.aim import take_aim
 from hwsim.instrument.delay_line import MOTOR, ORDERS, PIEZO, VOICE_COIL, Order, acting_order, setpoint_m
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED, Frame, Fringe, Instrument, Rings
 from pff.compiled.intrinsics import copy
@@ -32,7 +33,7 @@ def obey(instrument: Instrument, rings: Rings, command: Answer, arrival: float) 
         instrument.strays += 1
     elif not current.deaf:
         lead = (command.for_ns - frame.t_ns) / period_ns
-        order = _order(instrument, rings, command, arrival, index + lead, frame.retiling)
+        order = _order(instrument, rings, command, arrival, index, lead)
         frame.jump_m = max(frame.jump_m, _jump_m(instrument, order))
         first, repeatable = frame.answers == 0, _note_answer(instrument, index, command.status)
         frame.answers += first or not repeatable
@@ -63,19 +64,17 @@ def _note_answer(instrument: Instrument, index: int, status: int) -> bool:
 
 @kernel
 def _order(
-    instrument: Instrument, rings: Rings, command: Answer, arrival: float, due: float, retiling: bool
+    instrument: Instrument, rings: Rings, command: Answer, arrival: float, index: int, lead: float
 ) -> Order:
-    line = instrument.line
+    line, retiling = instrument.line, rings.frames[index & (len(rings.frames) - 1)].retiling
     order, previous = line.orders[line.count % ORDERS], line.orders[(line.count - 1) % ORDERS]
-    named = norm(vec(command.target)) > 0.0
-    target = vec(command.target) if named else vec(instrument.default_target)
-    order.baseline = min(max(command.baseline, 0), 1) if named else instrument.default_baseline
+    target, order.baseline = take_aim(instrument, rings, command, index)
     retargeted = target != vec(instrument.target)
     if retargeted:
         store(instrument.target, target)
         store(instrument.star, _true_star(instrument, rings, target))
     order.observation = previous.observation + (retargeted or retiling or order.baseline != previous.baseline)
-    order.arrival, order.due, order.estimate_m = arrival, due, command.estimate_m
+    order.arrival, order.due, order.estimate_m = arrival, index + lead, command.estimate_m
     order.delay_m, order.rate_m = command.delay_m, command.rate_m_s * instrument.period_ns * 1e-9
     store(order.star, vec(instrument.star))
     if line.count == 0:

@@ -59,7 +59,6 @@ class Simulator:
         ):
             self.add_target(target)
         self._add_stars([(star.believed, star.true) for star in scenario.errors.stars])
-        self.state.default_target[:] = geometry.unit(scenario.flight.tile.target)
 
     def frames_in(self, seconds: float) -> int:
         return round(seconds * self.rate_hz)
@@ -192,6 +191,7 @@ class Simulator:
         scenario = self.scenario
         size = 1 << (self.patience + self.frames_in(LOOKAHEAD_S) + 4 * BLOCK).bit_length()
         stars = len(scenario.errors.stars) + len(scenario.flight.plan) + len(scenario.timeline) + SPARE_STARS
+        plan = [(*geometry.unit(each.target), each.dwell_s * self.rate_hz) for each in scenario.flight.plan]
         return Rings(
             frames=Frame.array(size),
             posts=Post.array(8 * size),
@@ -199,6 +199,7 @@ class Simulator:
             moved_m=np.zeros((size, self.steps, 2, 3)),
             paths_m=np.zeros((3, size, self.steps)),
             stars=np.zeros((stars, 2, 3)),
+            plan=np.array(plan, float).reshape(-1, 4),
         )
 
     def _new_state(self) -> Instrument:
@@ -208,6 +209,9 @@ class Simulator:
         state.lockstep, state.latency = self._lockstep, scenario.clock.latency_s * rate_hz
         state.turnaround = scenario.clock.turnaround(rate_hz)
         state.rest_m[:] = self._sensors.spans_m[:2]
+        aim, flight = state.aim, scenario.flight
+        aim.target[:] = aim.asked_target[:] = geometry.unit((flight.plan or [flight.tile])[0].target)
+        aim.planning, aim.tracking = bool(flight.plan), flight.loop.start == "track"
         fringe.wavenumber, fringe.coherence_m = (
             2 * np.pi / scenario.science.wavelength_m,
             scenario.science.coherence_m,

@@ -55,6 +55,7 @@ class Frame(Record):
     delay_m: float
     lead: float  # in frames, from t_ns to for_ns
     jump_m: float
+    off_target: bool  # a command named a target or a baseline that was not asked for
     star: Annotated[Floats, 3]  # the target's true direction
     baseline: int
     solved_m: Annotated[Floats, 3]  # the loop's inertial baseline, if it runs in this process
@@ -84,6 +85,27 @@ class Fringe(Record):
     residual_m: float
 
 
+class Aim(Record):
+    """What the software has been asked to track. Time is in frames."""
+
+    target: Annotated[Floats, 3]  # in force, as the software was given it
+    baseline: int
+    asked_target: Annotated[Floats, 3]  # by the newest request
+    asked_baseline: int
+    due: float  # the first frame that has to be answered so
+    tracking: bool  # as asked; the plan waits in standby
+    leeway: float  # how uncertain it is when a request took effect
+    unattended: bool  # an operator may ask behind the rig's back, so the truth goes where commands say
+    joined: bool  # the software was running already, and may be anywhere in its plan
+
+    planning: bool
+    place: int  # in the plan
+    least: float  # how long the software has dwelt there, at least and at most
+    most: float
+    counting: bool  # `tracking` at the previous command, which answered frame `index`
+    index: int
+
+
 class Instrument(Record):
     lockstep: bool
     period_ns: float
@@ -91,10 +113,8 @@ class Instrument(Record):
     turnaround: float
     steps: int  # of the delay line and the truth, in each frame
     rest_m: Annotated[Floats, 2, 3]  # both science baselines
-    default_target: Annotated[Floats, 3]  # for commands that name none
-    default_baseline: int
     star_count: int
-    target: Annotated[Floats, 3]  # as last commanded, and where it truly is
+    target: Annotated[Floats, 3]  # of the newest order, and where it truly is
     star: Annotated[Floats, 3]
 
     released: int  # frames that are ready to play,
@@ -114,6 +134,7 @@ class Instrument(Record):
     cycle_breaks: int
     strays: int
 
+    aim: Aim
     fringe: Fringe
     line: DelayLine
 
@@ -127,3 +148,4 @@ class Rings(NamedTuple):
     moved_m: Floats  # frame, step, baseline, axis: the truth from this frame's sample until the next
     paths_m: Floats  # kind, frame, step: up to and including this frame's sample
     stars: Floats  # star, believed or true, axis
+    plan: Floats  # for each observation, its target and its dwell in frames

@@ -13,6 +13,7 @@ from hwsim.instrument.simulator import Simulator
 from hwsim.judging.tally import Tally
 from hwsim.links.bus import BusLink
 from hwsim.outcome import Happening
+from hwsim.software import Software
 from hwsim.timeline import FOREVER, Event
 from pff import geometry
 from pff.errors import InputError
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 # A request takes an unknown time to arrive, so in real time the truss keeps still while the tile changes.
 TILE_STILL_S, TILE_REQUEST_S = 0.3, 0.02
+REQUEST_LEEWAY_S = 0.1  # by which a standby may lengthen or shorten a dwell of the plan, in real time
 
 
 class Director:
@@ -41,10 +43,16 @@ class Director:
     def next_frame(self) -> float:
         return self._agenda[0][0] if self._agenda else math.inf
 
-    def begin(self, already_counting: bool) -> None:
+    def begin(self, software: Software) -> None:
+        aim = self._simulator.state.aim
+        aim.unattended, aim.joined = software.optional, software.running
+        aim.place = len(self._simulator.rings.plan) - 1 if software.running else 0
+        aim.leeway = 0 if self._lockstep else self._simulator.frames_in(REQUEST_LEEWAY_S)
+        if software.running and aim.planning:
+            aim.target[:] = self._simulator.rings.plan[-1, :3]
         if (status := self._link.status()) is not None:
             self._earlier = Counter()
-            self._earlier.subtract(status["counts"] if already_counting else {})
+            self._earlier.subtract(status["counts"] if software.running else {})
 
     def plan(self, event: Event, first: int) -> Happening:
         happening, recovery = Happening(event), None
@@ -132,17 +140,25 @@ class Director:
         self._at(first, lambda: self._command(happening, request))
 
     def _command(self, happening: Happening, request: object) -> None:
-        state = self._simulator.state
+        """The software may obey from the moment that it is asked, and has to once it has agreed."""
+        state, aim, name = self._simulator.state, self._simulator.state.aim, happening.event.command
+        before = aim.asked_target.copy(), aim.asked_baseline, aim.planning
+        aim.due = math.inf
         try:
             if self._down:
                 raise InputError("the software is down")
-            happening.cycle = self._link.request(happening.event.command, happening.event.arguments)
+            if target := getattr(request, "target", None):
+                aim.asked_target[:], aim.planning = geometry.unit(target), False
+            if isinstance(request, control.UseBaseline):
+                aim.asked_baseline = request.baseline == "auxiliary"
+            happening.cycle = self._link.request(name, happening.event.arguments)
         except InputError as error:
             happening.refusal = str(error).removeprefix("refused: ")
+            aim.asked_target[:], aim.asked_baseline, aim.planning = before
             return
-        if happening.event.command == "reset_statistics" and self._earlier is not None:
+        finally:
+            aim.due = state.played + (0 if self._lockstep else 2)
+        if name in ("standby", "track"):
+            aim.tracking = name == "track"
+        if name == "reset_statistics" and self._earlier is not None:
             self._earlier.clear()
-        if target := getattr(request, "target", None):  # for software whose commands do not name theirs
-            state.default_target[:] = geometry.unit(target)
-        if isinstance(request, control.UseBaseline):
-            state.default_baseline = request.baseline == "auxiliary"
