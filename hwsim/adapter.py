@@ -11,17 +11,19 @@ with Adapter("flight.toml") as bus:
 
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self, SupportsFloat
 
 import zmq
 
+from hwsim.links.listener import Listener
 from pff.bus import endpoints, sockets
+from pff.bus.subscription import Subscription
 from pff.config import Config
 from pff.configure import load_config
 from pff.errors import InputError
-from pff.wire.packets import Command, Guide, Metrology, Packet, Ping, Science, Tick, pack, unpack
+from pff.wire.packets import Command, Guide, Metrology, Packet, Ping, Science, Tick, pack
 
 Reading = SupportsFloat | None  # in metres; None or NaN when the sensor has no reading
 
@@ -42,20 +44,25 @@ class Adapter:
             # XPUB is a PUB that hears subscriptions. A pong alone could be the answer to another process.
             self._sensors = sockets.bind(context, zmq.XPUB, bus.sensors[sensors], security)
             stack.callback(sockets.release, self._sensors, linger_ms=200)
-            self._commands = stack.enter_context(sockets.connect(context, zmq.SUB, bus.commands, security))
+            commands = stack.enter_context(Subscription(context, bus.commands, security, security.loop_key))
+            self._commands = stack.enter_context(Listener(commands))
             self._stack = stack.pop_all()
         self._subscribed = False
 
     def wait_for_loop(self, timeout_s: float = 60.0) -> None:
         """Return once both paths are up. What is sent before that is lost."""
-        deadline = time.monotonic() + timeout_s
+        deadline, commands = time.monotonic() + timeout_s, self._commands
+        commands.take(0)  # what came earlier says nothing of the loop now
+        commands.heard = False
         while time.monotonic() < deadline:
             while self._sensors.poll(0):
                 self._subscribed = self._sensors.recv().startswith(b"\x01")
             self._send(Ping())
-            if self._receive(0.02) and self._subscribed:
+            commands.take(0.02)
+            if commands.heard and self._subscribed:
                 return
-        raise TimeoutError(f"no loop answered within {timeout_s:g} s")
+        why = f"; {commands.refusal}" if commands.refusal else ""
+        raise TimeoutError(f"no loop answered within {timeout_s:g} s{why}")
 
     def frames(self) -> Iterator[tuple[int, int]]:
         """Wake at each frame and yield its `seq` and `t_ns`, for hardware that has no frame clock.
@@ -89,24 +96,10 @@ class Adapter:
 
     def command(self, timeout_s: float = 0.0) -> Command | None:
         """The newest command since the last call, waiting this long for one."""
-        deadline = time.monotonic() + timeout_s
-        while True:
-            packets = self._receive(max(0, deadline - time.monotonic()))
-            if commands := [packet for packet in packets if isinstance(packet, Command)]:
-                return commands[-1]
-            if time.monotonic() >= deadline:
-                return None
+        return self._commands.take(timeout_s)
 
     def _send(self, packet: Packet) -> None:
         self._sensors.send(pack(packet))
-
-    def _receive(self, timeout_s: float) -> list[Packet]:
-        packets = []
-        self._commands.poll(round(timeout_s * 1000))
-        while self._commands.poll(0):
-            with suppress(InputError):
-                packets.append(unpack(self._commands.recv()))
-        return packets
 
     def close(self) -> None:
         self._stack.close()

@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from pff.bus.endpoints import NAMES
 from pff.config import Bus
 from pff.errors import InputError
 
@@ -44,14 +46,14 @@ class Software(Struct, frozen=True):
     def bus_for(self, bus: Bus, folder: Path) -> Bus:
         """Software that can be told where the bus is gets one of its own, so that runs never meet."""
         told = set(PLACEHOLDER.findall(self.command))
-        names = [name for name in Bus.__struct_fields__ if self.is_pff or told & {"config", name}]
+        names = [name for name in NAMES if self.is_pff or told & {"config", name}]
         if names:  # a loop on the default endpoints is someone else's, and must not be commanded
             names += ["control", "telemetry"]
         own = {name: f"ipc://{folder}/{name}" for name in names}
-        return Bus(**{name: getattr(bus, name) or own.get(name, "") for name in Bus.__struct_fields__})
+        return replace(bus, **{name: getattr(bus, name) or own.get(name, "") for name in NAMES})
 
     def words(self, config: Path, bus: Bus, lockstep: bool, record: Path | None) -> list[str]:
-        values = {name: getattr(bus, name) for name in Bus.__struct_fields__}
+        values = {name: getattr(bus, name) for name in NAMES}
         values |= {"sensors": bus.sensors[0], "config": str(config), "lockstep": "--lockstep" * lockstep}
         words = self._split() or [sys.executable, "-m", "pff", "run", "{config}", "{lockstep}"]
         words = [word for word in words if lockstep or word != "{lockstep}"]

@@ -43,6 +43,7 @@ class Bus(Section, frozen=True):
     commands: str = ""
     telemetry: str = ""
     control: str = ""
+    direct: bool = True  # speak ZeroMQ's wire protocol on the loop's own thread, where that is possible
 
 
 class Tile(Section, frozen=True):

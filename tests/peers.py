@@ -12,7 +12,7 @@ import msgpack
 import numpy as np
 import zmq
 
-from pff.bus import sockets
+from pff.bus import endpoints, sockets
 from pff.config import REFERENCE_FIDUCIALS_M, Bus, Security
 from tests.processes import PATIENCE_S, until
 
@@ -116,10 +116,7 @@ def error_m(command, star=TARGET, pair=(0, 5)):
 
 def flags(bus):
     return [
-        word
-        for name in bus.__struct_fields__
-        if getattr(bus, name)
-        for word in (f"--{name}", getattr(bus, name))
+        word for name in endpoints.NAMES if getattr(bus, name) for word in (f"--{name}", getattr(bus, name))
     ]
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from pff.config import Bus
 from pff.errors import InputError
 
+NAMES = ("sensors", "commands", "telemetry", "control")
 MAX_IPC_BYTES = 107 if sys.platform == "linux" else 103
 TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Za-z:.%]+\]|[\w.-]+|\*):(?P<port>[0-9]{1,5})", re.ASCII)
 
@@ -28,7 +29,7 @@ def resolve(bus: Bus) -> Bus:
     for endpoint in endpoints:
         if endpoints.count(endpoint) > 1:
             raise InputError(f"{endpoint} is given for two endpoints; each needs its own address")
-    return Bus(sensors, commands, telemetry, control)
+    return Bus(sensors, commands, telemetry, control, bus.direct)
 
 
 def default(name: str) -> str:

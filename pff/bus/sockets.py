@@ -77,6 +77,8 @@ def attach(socket: zmq.Socket, listed: Sequence[str], security: Security, server
         socket.ipv6 = endpoint.startswith("tcp://[")
         # Without heartbeats a peer that lost power looks like one with nothing to say.
         socket.heartbeat_ivl = HEARTBEAT_MS * tcp
+        if tcp:  # with heartbeats, a full queue drops a healthy link, and libzmq may then abort the process
+            socket.rcvhwm = 0
         socket.heartbeat_timeout = socket.connect_timeout = socket.handshake_ivl = DEAD_PEER_MS * tcp
         if security.key and not endpoint.startswith("inproc://"):
             curve.as_client(socket, security, server_key)
