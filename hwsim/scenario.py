@@ -24,6 +24,8 @@ SHIPPED = Path(__file__).parent / "scenarios"
 SUITE = Path(__file__).parent / "testbench" / "scenarios"
 MAX_DURATION_S = 1e7
 MAX_BASES = 8
+SAME_RUN = {"name", "description", "duration_s", "seed", "limits", "flight"}  # these leave the physics alone
+SAME_FLIGHT = {"bus", "security", "host", "telemetry"}
 MAX_SURVEY_ERROR_M = 0.1
 MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 
@@ -67,7 +69,7 @@ def load_scenario(name_or_path: str | Path = "nominal", **changes: Any) -> Scena
         raise InputError(f"expected a scenario's name or file, not {given}; give settings as keywords")
     path = _find(str(name_or_path), Path())
     data = _anchored({"name": path.stem} | read_toml(path), path.parent)
-    data = overlay(data, _anchored(as_settings(changes), Path()))
+    data = _under(data, _anchored(as_settings(changes), Path()))
     return parse_scenario(data, f"{path} with changes" if changes else str(path), path.parent)
 
 
@@ -125,7 +127,7 @@ def _with_bases(data: dict[str, Any], source: str, folder: Path) -> dict[str, An
     """The settings over those of their bases, and over the default stages of the delay line."""
     merged: dict[str, Any] = {}
     for _ in range(MAX_BASES):
-        merged = overlay(_anchored(data, folder), merged)
+        merged = _under(_anchored(data, folder), merged)
         base = merged.pop("base", None)
         if base is None:
             return overlay({"delay_line": msgspec.to_builtins(settings.DelayLine())}, merged)
@@ -135,6 +137,16 @@ def _with_bases(data: dict[str, Any], source: str, folder: Path) -> dict[str, An
         data, folder = read_toml(path), path.parent
         data.pop("description", None)
     raise InputError(f"{source}: base leads in a circle, or through more than {MAX_BASES} files")
+
+
+def _under(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The settings with these changes. `limits.as_is` holds only while what is flown stays as it is."""
+    limits = data.get("limits")
+    if isinstance(limits, dict) and isinstance(limits.get("as_is"), dict):
+        as_is, flight = (limits := dict(limits)).pop("as_is"), changes.get("flight", {})
+        same = changes.keys() <= SAME_RUN and isinstance(flight, dict) and flight.keys() <= SAME_FLIGHT
+        data = data | {"limits": overlay(as_is, limits) if same else limits}
+    return overlay(data, changes)
 
 
 def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -175,3 +175,4 @@ class Judging(Section, frozen=True):
     settle_s: Annotated[float, Meta(ge=0)] = 2.0  # left to the predictor to learn; at most half the run
     recovered_m: Positive = 50e-9  # after a fault, the residual has to come back within this
     aftermath_s: Small = 0.02  # how long the residual is put down to a missed deadline
+    hidden_m: Small | None = None  # the error that no sensor can show, which is added to each error bound

@@ -157,7 +157,7 @@ def _progress_bar(scenario: "Scenario", interruption: Interruption) -> Iterator[
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-    from hwsim.report.units import show
+    from hwsim.judging.units import show
 
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn())

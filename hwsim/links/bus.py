@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from hwsim.instrument.simulator import Simulator
 from hwsim.links.codec import fill_codec
 from hwsim.links.players import PING, Desk, play_in_step, play_on_time
-from hwsim.links.process import Process
+from hwsim.links.process import Process, Transcript
 from hwsim.outcome import SoftwareError
 from hwsim.software import Software, recording_of
 from pff.bus import endpoints, sockets, zmqlib
@@ -40,6 +40,7 @@ class BusLink:
         self._simulator, self._software, self._lockstep, self._record = simulator, software, lockstep, record
         self._config, self._desk, self._stack = simulator.scenario.flight, Desk.new(), ExitStack()
         self._process: Process | None = None
+        self.transcript = Transcript()
         self._client: Client | None = None
         self._pacer: threading.Thread | None = None
         self._lives = self._heard = 0
@@ -174,7 +175,8 @@ class BusLink:
             config = self._folder / "flight.json"
             config.write_bytes(msgspec.json.encode(replace(self._config, bus=self.bus)))
             record = self._record and recording_of(self._record, self._lives)
-            self._process = Process(self._software.words(config, self.bus, self._lockstep, record))
+            words = self._software.words(config, self.bus, self._lockstep, record)
+            self._process = Process(words, self.transcript)
 
     def _end_software(self) -> None:
         if self._client is not None:

@@ -47,6 +47,10 @@ class LocalLink:
     def status(self) -> dict[str, Any] | None:
         return self._handle.status()
 
+    def counts(self) -> dict[str, int]:
+        """Quicker than `status`."""
+        return self._handle.counts()
+
     def reconnect(self) -> None:
         self._handle.act(action(Do.RELINK))
 

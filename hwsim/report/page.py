@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from hwsim.report.units import show
+from hwsim.judging.units import show
 from pff import __version__
 
 

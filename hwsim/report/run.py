@@ -7,10 +7,10 @@ from typing import Any
 
 import msgspec
 
+from hwsim.judging.units import show
 from hwsim.judging.verdict import Check, judge_run, verdict
 from hwsim.outcome import Outcome
 from hwsim.report.files import as_json
-from hwsim.report.units import show
 from hwsim.scenario import Scenario
 from pff import __version__
 from pff.core.events import TALLIES

@@ -8,9 +8,9 @@ import msgspec
 from rich.table import Table
 from rich.text import Text
 
+from hwsim.judging.units import show
 from hwsim.judging.verdict import Check
 from hwsim.report.files import as_json
-from hwsim.report.units import show
 from hwsim.testbench.suite import Result
 from pff import __version__
 

@@ -13,8 +13,8 @@ from importlib import import_module
 import pytest
 from msgspec import inspect
 
+from hwsim.judging.units import show
 from hwsim.report.run import RunReport
-from hwsim.report.units import show
 from hwsim.rig import run_scenario
 from hwsim.scenario import SHIPPED, Scenario, amend, load_scenario, parse_scenario, shipped_names
 from hwsim.timeline import COMMANDS, FAULTS
@@ -161,7 +161,8 @@ def test_the_manual_names_every_key_fault_and_figure():
                 yield from keys(getattr(field.type, "item_type", field.type))
 
     manual = "".join(
-        (SHIPPED.parents[1] / f"docs/{page}.md").read_text("utf-8") for page in ("simulator", "files")
+        (SHIPPED.parents[1] / f"docs/{page}.md").read_text("utf-8")
+        for page in ("simulator", "files", "testbench")
     )
     figures = run_scenario(scenario(duration_s=0.001)).figures.__struct_fields__
     names = {*keys(inspect.type_info(Scenario)), *FAULTS, *COMMANDS, *figures}

@@ -9,8 +9,8 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from hwsim.judging.units import show
 from hwsim.report.files import as_json
-from hwsim.report.units import show
 from hwsim.testbench.campaign import report, store
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import run_cases, run_fully, summarize

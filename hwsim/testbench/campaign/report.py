@@ -11,10 +11,10 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from msgspec import Struct
 from scipy.special import betaincinv
 
+from hwsim.judging.units import base_unit
 from hwsim.report import plots
 from hwsim.report.files import as_json
 from hwsim.report.page import render
-from hwsim.report.units import base_unit
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
 from pff.reading.tables import write_table
