@@ -14,6 +14,7 @@ import numpy as np
 from hwsim.instrument.simulator import BLOCK, Simulator
 from hwsim.judging.examiner import Examiner, OnFrames
 from hwsim.links.bus import BusLink
+from hwsim.links.codec import as_command
 from hwsim.links.director import Director
 from hwsim.links.feeder import Feeder
 from hwsim.links.local import LocalLink
@@ -100,10 +101,7 @@ class Rig:
     @property
     def last(self) -> Command | None:
         """The newest command."""
-        last: Any = self._state.last.copy()  # type: ignore[attr-defined]
-        fields = {name: last[name].tolist() for name in Command.__struct_fields__}
-        fields["target"] = tuple(fields["target"]) if any(fields["target"]) else None
-        return Command(**fields) if self._state.commands else None
+        return as_command(self._state.last) if self._state.commands else None
 
     @property
     def truth_m(self) -> float:

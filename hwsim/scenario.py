@@ -11,6 +11,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from hwsim import settings
+from hwsim.conflicts import hardware_conflicts
 from hwsim.limits import Limits
 from hwsim.timeline import Event, complete
 from pff import geometry
@@ -27,7 +28,6 @@ MAX_BASES = 8
 SAME_RUN = {"name", "description", "duration_s", "seed", "limits", "flight"}  # these leave the physics alone
 SAME_FLIGHT = {"bus", "security", "host", "telemetry"}
 MAX_SURVEY_ERROR_M = 0.1
-MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 
 
 class Scenario(Section, frozen=True):
@@ -200,9 +200,5 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
             geometry.unit(star.believed), geometry.unit(star.true)
         except InputError as error:
             found.append((f"errors.stars[{index}]", str(error)))
-    line, clock = scenario.delay_line, scenario.clock
-    slowest_s = max(stage.delay_s for stage in (line.motor, line.voice_coil, line.piezo))
-    rate_hz = scenario.flight.loop.rate_hz
-    if (clock.latency_s + slowest_s) * rate_hz + clock.turnaround(rate_hz) > MAX_IN_FLIGHT:
-        found.append(("clock.latency_s", f"and the other delays come to over {MAX_IN_FLIGHT} frames"))
+    found += hardware_conflicts(scenario.flight, scenario.guides, scenario.clock, scenario.delay_line)
     return found

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta
 
 from pff.config import Section, Vec3
@@ -15,7 +16,12 @@ Axis = Literal["x", "y", "z", "skip"]
 Axes = tuple[Axis, ...] | dict[str, Axis]  # for each column after the first, or by the columns' names
 AngleUnit = Literal["rad", "mrad", "urad", "deg", "arcsec", "mas"]
 Harmonics = tuple[tuple[Annotated[float, Meta(ge=1e-3, le=1e6)], Positive], ...]  # rows of h and C
+Count = Annotated[int, Meta(ge=-(2**62), le=2**62)]
+Coefficients = Annotated[
+    tuple[Annotated[float, Meta(ge=-1e100, le=1e100)], ...], Meta(min_length=1, max_length=9)
+]
 FEW = Meta(max_length=64)
+UNLIMITED = 1e9
 
 
 class Line(Section, frozen=True):
@@ -112,6 +118,13 @@ class Guides(Section, frozen=True):
     visibility: Annotated[float, Meta(ge=1e-3, le=1)] = 0.85
     wavelength_m: Positive = 600e-9
     offset_m: Small = 0.0
+    rate_hz: Frequency | None = None  # by default the rate that the loop is told
+    phase_s: Small = 0.0  # the time of the first sample, after the first frame's
+    exposure_s: Small = 0.0  # 0: a reading is of one instant, and has the photons of a whole period
+    latency_s: Small = 0.0  # from the middle of the exposure to the packet, beyond clock.latency_s
+    first_seq: Count | None = None  # by default clock.first_seq
+    # Every frame sends the newest sample again: the same packet, or its reading under the frame's stamps.
+    repeat: Literal["never", "packet", "reading"] = "never"
 
 
 class Roll(Section, frozen=True):
@@ -128,11 +141,14 @@ class Science(Section, frozen=True):
 
 
 class Clock(Section, frozen=True):
-    first_seq: Annotated[int, Meta(ge=-(2**62), le=2**62)] = 0
+    first_seq: Count = 0
     offset_s: Annotated[float, Meta(ge=-4e9, le=4e9)] = 0.0  # the instrument's time at the first frame
     drift_ppm: Annotated[float, Meta(ge=-1e5, le=1e5)] = 0.0  # how much faster it runs than the host's
     latency_s: Small = 0.0  # from a sample to its packets leaving
     turnaround_s: Small | None = None  # from there to the command, in lockstep; real time measures it
+    jitter_s: Small = 0.0  # rms error of each packet's t_ns; the samples themselves stay even
+    seq_bits: Annotated[int, Meta(ge=2, le=62)] | None = None  # the width of the counters, which then wrap
+    wrap_s: Annotated[float, Meta(ge=0.1, le=4e9)] | None = None  # at which t_ns goes back to 0
 
     def turnaround(self, rate_hz: float) -> float:
         """In frames: by default 0.1 ms, and at most half a period."""
@@ -140,10 +156,30 @@ class Clock(Section, frozen=True):
 
 
 class Stage(Section, frozen=True):
-    bandwidth_hz: Frequency
-    stroke_m: Positive  # to either side
-    slew_m_s: Positive
-    delay_s: Annotated[float, Meta(ge=0, le=0.05)]  # from a command's arrival until the stage acts on it
+    """Its response is the product of a lag, a resonance and a transfer function, where they are given."""
+
+    bandwidth_hz: Frequency | None = None
+    stroke_m: Positive = UNLIMITED  # to either side
+    slew_m_s: Positive = UNLIMITED
+    delay_s: Annotated[float, Meta(ge=0, le=0.05)] = (
+        0.0  # from a command's arrival until the stage acts on it
+    )
+    resonance_hz: Frequency | None = None
+    damping: Damping = 0.7
+    numerator: Coefficients = (1.0,)  # of powers of s in rad/s, the highest first
+    denominator: Coefficients = (1.0,)
+    noise_m: Small = 0.0  # rms, added to its position afresh at each step
+
+    @property
+    def transfer_function(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whole numerator and denominator. The denominator's first coefficient is positive."""
+        numerator, denominator = (np.trim_zeros(np.array(c), "f") for c in (self.numerator, self.denominator))
+        if self.bandwidth_hz:
+            denominator = np.convolve(denominator, [1 / (2 * np.pi * self.bandwidth_hz), 1])
+        if self.resonance_hz:
+            time_s = 1 / (2 * np.pi * self.resonance_hz)
+            denominator = np.convolve(denominator, [time_s**2, 2 * self.damping * time_s, 1])
+        return numerator * np.sign(denominator[0]), denominator * np.sign(denominator[0])
 
 
 class DelayLine(Section, frozen=True):
@@ -151,7 +187,12 @@ class DelayLine(Section, frozen=True):
     motor: Stage = Stage(2.0, 2.0, 1.0, 0.005)
     voice_coil: Stage = Stage(150.0, 5e-3, 0.05, 0.001)
     piezo: Stage = Stage(1000.0, 15e-6, 0.01, 0.0004)
-    timeout_s: Positive = 0.05  # it follows one command's rate for at most this long
+    timeout_s: Positive = 0.05  # it follows the rate of a command without a path for at most this long
+    stages: Annotated[tuple[Stage, ...], FEW] = ()  # slowest first, in place of the three above
+
+    @property
+    def in_order(self) -> tuple[Stage, ...]:
+        return self.stages or (self.motor, self.voice_coil, self.piezo)
 
 
 class Star(Section, frozen=True):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
-from hwsim.settings import Roll
+from hwsim.settings import Frequency, Roll, Small
 from pff.config import Config, Section
 from pff.errors import InputError
 from pff.reading.schema import nearest
@@ -13,21 +13,30 @@ from pff.reading.schema import nearest
 FOREVER = 1e9  # seconds
 FRAME = 0.0  # a fault lasts at least one frame
 
-# Each fault's keys, with their defaults.
+# Each fault's keys, with their defaults. None stands for every gauge or guide.
 FAULTS: dict[str, dict[str, Any]] = {
     "gauge_lost": {"for_s": FOREVER, "gauge": 1},
     "gauge_slip": {"gauge": 1, "count": 1},
-    "gauge_stuck": {"for_s": FOREVER, "gauge": 1},
+    "gauge_stuck": {"for_s": FOREVER, "gauge": 1, "noise_m": 0.0},
+    "gauge_noise": {"for_s": 0.2, "gauge": None, "noise_m": 1e-9},
     "gauge_drift": {"for_s": FOREVER, "gauge": 1, "rate_m_s": 1e-8},
     "guide_glitch": {"for_s": FRAME, "guide": 1, "size_m": 1e-3},
     "guide_lost": {"for_s": 0.02, "guide": 1},
-    "guide_stuck": {"for_s": 0.1, "guide": 1},
+    "guide_stuck": {"for_s": 0.1, "guide": 1, "noise_m": 0.0},
+    "guide_hop": {"for_s": FRAME, "guide": 1, "count": 1, "size_m": 0.0},
+    "guide_noise": {"for_s": 0.2, "guide": None, "noise_m": 20e-9},
     "roll_lost": {"for_s": 0.02},
     "excess_motion": {"for_s": 1.0, "size_rad": 2e-3},
+    "slew": {"for_s": 1.0, "size_rad": 3e-4},
+    "ring_down": {"size_m": 1e-6, "frequency_hz": 80.0, "damping": 0.02},
+    "vibration_grows": {"for_s": FOREVER, "factor": 10.0, "over_s": 0.05},
     "packets_lost": {"for_s": FRAME, "packets": "both", "fraction": 1.0},
     "packets_late": {"for_s": FRAME, "packets": "both", "fraction": 1.0, "frames": 1.5},
     "packets_duplicated": {"for_s": FRAME, "packets": "both", "fraction": 1.0},
     "packets_reordered": {"for_s": FRAME, "packets": "both", "fraction": 1.0},
+    "packets_batched": {"for_s": FOREVER, "packets": "both", "count": 4},
+    "counter_slip": {"packets": "guide", "count": 1},
+    "clock_step": {"size_s": 1.0},
     "stray_seq": {"packets": "metrology", "count": 1_000_000},
     "stray_time": {"packets": "metrology", "size_s": 3600.0},
     "flood": {"for_s": 0.1, "count": 100},
@@ -68,6 +77,11 @@ class Event(Section, frozen=True, omit_defaults=True):
     size_rad: Annotated[float, Meta(ge=-0.1, le=0.1)] | None = None
     size_s: Annotated[float, Meta(ge=-4e9, le=4e9)] | None = None
     rate_m_s: Annotated[float, Meta(ge=-1, le=1)] | None = None
+    noise_m: Small | None = None
+    frequency_hz: Frequency | None = None
+    damping: Annotated[float, Meta(ge=1e-5, le=0.9)] | None = None
+    factor: Annotated[float, Meta(ge=0, le=1e4)] | None = None
+    over_s: Annotated[float, Meta(ge=0, le=FOREVER)] | None = None
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -100,12 +114,14 @@ def complete(event: Event, config: Config, roll: Roll) -> Event:
         if key not in defaults:
             raise InputError(f"{event.fault} has no `{key}`; its keys are {', '.join(defaults)}")
     keys = defaults | event.keys
-    if "gauge" in keys:
+    if keys.get("gauge") is not None:
         keys["gauge"] = _gauge_number(keys["gauge"], config)
     if event.fault == "roll_lost" and roll.kind == "rigid":
         raise InputError('roll_lost needs a roll sensor: set roll.kind = "measured"')
     if event.fault == "flood" and not 1 <= keys["count"] <= 10_000:
         raise InputError("a flood's count is from 1 to 10000 packets a frame")
+    if event.fault == "packets_batched" and not 2 <= keys["count"] <= 1000:
+        raise InputError("a batch's count is from 2 to 1000 frames")
     if event.fault == "delay_line_saturation" and keys["size_m"] < 0:
         raise InputError("size_m is the travel that is left, and cannot be negative")
     return replace(event, **keys)

@@ -5,10 +5,9 @@ The software decides only the moment of a change, and only while that is uncerta
 
 from math import inf
 
-from hwsim.instrument.state import Aim, Instrument, Rings
+from hwsim.instrument.state import Aim, Instrument, Received, Rings
 from pff.compiled.jit import kernel
 from pff.compiled.vectors import Vec3, add, dot, norm, store, sub, vec
-from pff.wire.encode import Answer
 
 SLACK = 2.0  # by which a dwell may be too short or too long
 SAME_TARGET_RAD = 1e-6  # wide enough for 32-bit floats; a smaller error still shows in the delay
@@ -16,7 +15,7 @@ DWELL = 3  # the column of `Rings.plan` that follows the target
 
 
 @kernel
-def take_aim(instrument: Instrument, rings: Rings, command: Answer, index: int) -> tuple[Vec3, int]:
+def take_aim(instrument: Instrument, rings: Rings, command: Received, index: int) -> tuple[Vec3, int]:
     """The target and baseline by which to judge this command, which answers frame `index`."""
     aim, slot = instrument.aim, index & (len(rings.frames) - 1)
     due, asked = index >= aim.due, vec(aim.asked_target)
@@ -36,7 +35,7 @@ def take_aim(instrument: Instrument, rings: Rings, command: Answer, index: int) 
 
 
 @kernel
-def _follow_plan(instrument: Instrument, rings: Rings, command: Answer, index: int) -> None:
+def _follow_plan(instrument: Instrument, rings: Rings, command: Received, index: int) -> None:
     aim, slot = instrument.aim, index & (len(rings.frames) - 1)
     if instrument.fresh:  # a restarted loop may begin again, or carry on from where it last saved
         for place in range(aim.place + 1):
@@ -67,7 +66,7 @@ def _go_to(aim: Aim, rings: Rings, place: int) -> None:
 
 @kernel
 def _prefers(
-    instrument: Instrument, rings: Rings, command: Answer, slot: int, target: Vec3, baseline: int
+    instrument: Instrument, rings: Rings, command: Received, slot: int, target: Vec3, baseline: int
 ) -> bool:
     """Whether the command fits this aim better than the one in force."""
     aim = instrument.aim
@@ -79,7 +78,7 @@ def _prefers(
 
 @kernel
 def _misfit(
-    instrument: Instrument, rings: Rings, command: Answer, slot: int, target: Vec3, baseline: int
+    instrument: Instrument, rings: Rings, command: Received, slot: int, target: Vec3, baseline: int
 ) -> float:
     """By the target that the command names, or else by its estimate."""
     if norm(vec(command.target)) > 0.0:

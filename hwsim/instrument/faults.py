@@ -1,24 +1,21 @@
-"""What each fault does to a run of frames before they are played."""
+"""Faults in progress, and what each does to the motion and the readings of a run of frames."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hwsim.instrument.state import Kind
+from hwsim.scenario import Scenario
 from hwsim.timeline import Event
 from pff import geometry
 from pff.config import Config
 
-# The columns of a frame's mail, in the order in which they leave.
-COLUMNS = np.array(
-    [Kind.JUNK, Kind.METROLOGY, Kind.GUIDE, Kind.METROLOGY, Kind.GUIDE, Kind.SCIENCE, Kind.TICK], np.int64
-)
-JUNK, STRAY_METROLOGY, STRAY_GUIDE, METROLOGY, GUIDE, SCIENCE, TICK = range(len(COLUMNS))
-CHOSEN = {"metrology": [METROLOGY], "guide": [GUIDE], "both": [METROLOGY, GUIDE]}
-LASTING = ("gauge_slip", "gauge_drift")  # what these add to a reading stays there
+RESET_BY_RESTART = ("gauge_slip", "gauge_drift", "counter_slip", "clock_step")
+LASTING = (*RESET_BY_RESTART, "guide_hop", "slew", "ring_down")  # these go on acting after their end
 DISCONNECTING = ("instrument_restart", "link_down")
+DIED_AWAY = 25  # time constants of a ring-down
 
 
 @dataclass
@@ -27,93 +24,107 @@ class Fault:
     first: int
     end: int
     random: np.random.Generator
-    stuck_m: float | None = None
+    rate_hz: float
+    stuck_m: np.ndarray | None = None
 
-    @property
+    @cached_property
     def keys(self) -> dict[str, Any]:
         return self.event.keys
 
-
-@dataclass
-class Mail:
-    """For each frame and column: how many packets, how many frames late, and with what stamps."""
-
-    copies: np.ndarray
-    late: np.ndarray
-    seq: np.ndarray
-    t_ns: np.ndarray
+    @cached_property
+    def until(self) -> float:
+        """The frame from which it has no effect."""
+        if self.event.fault == "ring_down":
+            decay_per_s = 2 * math.pi * self.keys["frequency_hz"] * self.keys["damping"]
+            return self.first + math.ceil(DIED_AWAY / decay_per_s * self.rate_hz)
+        return math.inf if self.event.fault in LASTING else self.end
 
 
-def during(faults: list[Fault], first: int, end: int) -> Iterator[tuple[Fault, np.ndarray, np.ndarray]]:
-    """Each fault that acts on these frames, with the rows that it acts on and its age at each, in frames."""
-    for fault in faults:
-        last = end if fault.event.fault in LASTING else min(fault.end, end)
-        if max(fault.first, first) < last:
-            frames = np.arange(max(fault.first, first), last)
-            yield fault, frames - first, frames - fault.first
+class Acting(NamedTuple):
+    """A fault, the rows of a run of frames that it acts on, and its age at each, in frames."""
+
+    fault: Fault
+    rows: np.ndarray
+    ages: np.ndarray
+
+
+def during(faults: list[Fault], first: int, end: int) -> list[Acting]:
+    spans = ((fault, max(fault.first, first), int(min(fault.until, end))) for fault in faults)
+    return [
+        Acting(fault, np.arange(start, stop) - first, np.arange(start, stop) - fault.first)
+        for fault, start, stop in spans
+        if start < stop
+    ]
+
+
+def vibration_gain(acting: list[Acting], count: int, steps: int) -> np.ndarray | None:
+    """How many times its usual size the vibration is, at each step; None if it is as usual."""
+    growing = [each for each in acting if each.fault.event.fault == "vibration_grows"]
+    if not growing:
+        return None
+    gain = np.ones((count, steps))
+    for fault, rows, ages in growing:
+        age = _at_each_step(ages, steps)
+        part = np.minimum(age, fault.end - fault.first - age) / max(fault.keys["over_s"] * fault.rate_hz, 1)
+        gain[rows] *= 1 + (fault.keys["factor"] - 1) * _eased(part)
+    return gain.ravel()
 
 
 def shake(fault: Fault, rows: np.ndarray, ages: np.ndarray, poses: np.ndarray, config: Config) -> None:
-    """`poses` is by frame and step. Excess motion is one smooth swing, out and back."""
-    if fault.event.fault == "excess_motion":
-        axis = np.cross(geometry.span(config.truss, config.truss.guide), config.tile.guide_stars[0])
-        part = (ages[:, None] + np.arange(poses.shape[1]) / poses.shape[1]) / (fault.end - fault.first)
-        poses[rows, :, :3] += (
-            fault.keys["size_rad"] * np.sin(np.pi * part)[..., None] ** 2 * geometry.unit(axis)
+    """`poses` is by frame and step."""
+    name, keys = fault.event.fault, fault.keys
+    if name not in ("excess_motion", "slew", "ring_down"):
+        return
+    age = _at_each_step(ages, poses.shape[1])
+    if name == "ring_down":  # a kick, about the axis that moves the first target's delay most
+        lever_m = np.cross(
+            geometry.span(config.truss, config.truss.science), geometry.unit(config.tile.target)
         )
+        axis = keys["size_m"] * lever_m / max(float(lever_m @ lever_m), 1e-12)
+        angle, damping = 2 * np.pi * keys["frequency_hz"] * age / fault.rate_hz, keys["damping"]
+        amount = np.exp(-damping * angle) * np.sin(math.sqrt(1 - damping**2) * angle)
+    else:  # a smooth turn, which excess motion then takes back
+        across = np.cross(geometry.span(config.truss, config.truss.guide), config.tile.guide_stars[0])
+        axis, part = keys["size_rad"] * geometry.unit(across), age / (fault.end - fault.first)
+        amount = _eased(part) if name == "slew" else np.sin(np.pi * part) ** 2
+    poses[rows, :, :3] += amount[..., None] * axis
 
 
 def misread(
-    fault: Fault, rows: np.ndarray, ages: np.ndarray, readings_m: np.ndarray, slip_m: float, period_s: float
+    fault: Fault, rows: np.ndarray, ages: np.ndarray, readings_m: np.ndarray, scenario: Scenario
 ) -> None:
-    keys = fault.keys
-    column = 2 + keys["gauge"] if "gauge" in keys else keys.get("guide", 0)
-    match fault.event.fault:
+    name, keys, length = fault.event.fault, fault.keys, fault.end - fault.first
+    if name.startswith("gauge"):
+        columns = [2 + keys["gauge"]] if "gauge" in keys else list(range(3, readings_m.shape[1]))
+    elif name.startswith("guide"):
+        columns = [keys["guide"]] if "guide" in keys else [1, 2]
+    else:
+        columns = [0]
+    hit = np.ix_(rows, columns)
+    match name:
         case "gauge_lost" | "guide_lost" | "roll_lost":
-            readings_m[rows, column] = np.nan
+            readings_m[hit] = np.nan
         case "gauge_slip":
-            readings_m[rows, column] += keys["count"] * slip_m
+            readings_m[hit] += keys["count"] * scenario.gauges.wavelength_m / 2
         case "gauge_stuck" | "guide_stuck":
             if fault.stuck_m is None:
-                fault.stuck_m = readings_m[rows[0], column]
-            readings_m[rows, column] = fault.stuck_m
+                fault.stuck_m = readings_m[rows[0], columns]
+            readings_m[hit] = fault.stuck_m
         case "gauge_drift":
-            readings_m[rows, column] += (
-                keys["rate_m_s"] * period_s * np.minimum(ages, fault.end - fault.first)
-            )
+            readings_m[hit] += keys["rate_m_s"] / fault.rate_hz * np.minimum(ages, length)[:, None]
         case "guide_glitch":
-            readings_m[rows, column] += keys["size_m"]
+            readings_m[hit] += keys["size_m"]
+        case "guide_hop":
+            size_m = keys["count"] * scenario.guides.wavelength_m + keys["size_m"]
+            readings_m[hit] += size_m * np.minimum((ages + 1) / length, 1)[:, None]
+    if keys.get("noise_m"):
+        readings_m[hit] += keys["noise_m"] * fault.random.standard_normal((len(rows), len(columns)))
 
 
-def misdeliver(fault: Fault, rows: np.ndarray, ages: np.ndarray, mail: Mail, frames: np.ndarray) -> None:
-    keys = fault.keys
-    if "fraction" in keys:
-        drawn = fault.random.random(len(rows)) < keys["fraction"]
-        rows, ages = rows[drawn], ages[drawn]
-    columns = np.array(CHOSEN[keys.get("packets", "both")])
-    chosen, strays = np.ix_(rows, columns), np.ix_(rows, columns - METROLOGY + STRAY_METROLOGY)
-    match fault.event.fault:
-        case "packets_lost":
-            mail.copies[chosen] = 0
-        case "packets_late":
-            mail.late[chosen] += keys["frames"]
-        case "packets_duplicated":
-            mail.copies[chosen] += mail.copies[chosen] > 0
-        case "packets_reordered":  # every other frame goes just after the next one
-            mail.late[np.ix_(rows[ages % 2 == 0], [*columns, TICK])] += 1.01
-        case "stray_seq":
-            mail.copies[strays] = 1
-            mail.seq[strays] += keys["count"]
-        case "stray_time":
-            mail.copies[strays] = 1
-            mail.t_ns[strays] += round(keys["size_s"] * 1e9)
-        case "flood":
-            mail.copies[rows, JUNK] += keys["count"]
-        case "instrument_pause" | "loop_restart":
-            mail.copies[rows] = 0
-        case name if name in DISCONNECTING:
-            mail.copies[rows], frames["deaf"][rows] = 0, True
-        case "loop_stall":  # where the loop cannot be stopped, its packets wait for it
-            mail.late[rows] = (fault.end - fault.first - ages)[:, None]
-        case "delay_line_saturation":
-            frames["travel_m"][rows] = keys["size_m"]
+def _at_each_step(ages: np.ndarray, steps: int) -> np.ndarray:
+    return ages[:, None] + np.arange(steps) / steps
+
+
+def _eased(part: np.ndarray) -> np.ndarray:
+    """From 0 to 1, beginning and ending at rest."""
+    return np.sin(np.pi / 2 * np.minimum(part, 1)) ** 2

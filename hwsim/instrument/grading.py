@@ -2,6 +2,7 @@
 
 from math import floor
 
+from hwsim.instrument.ordering import fence
 from hwsim.instrument.state import Frame, Instrument, Rings
 from pff.compiled.jit import entry, kernel
 from pff.compiled.vectors import dot, store, vec
@@ -11,6 +12,7 @@ REACH = 3  # steps to either side that the truth is interpolated from
 
 @entry
 def grade(instrument: Instrument, rings: Rings, first: int, end: int) -> None:
+    fence()
     mask = len(rings.frames) - 1
     for index in range(first, end):
         frame = rings.frames[index & mask]

@@ -57,11 +57,22 @@ def _hold_roll(structure: Structure, pose: Floats, rotation: Vec3) -> Vec3:
     return rotation
 
 
+@kernel
+def _sighted(structure: Structure, pose: Floats, rotation: Vec3) -> Vec3:
+    """The change in κ and in both guide delays."""
+    roll, guide = _moved(structure, pose, rotation, ROLL), _moved(structure, pose, rotation, GUIDE)
+    sights = structure.sights
+    return dot(vec(sights[0]), roll), dot(vec(sights[1]), guide), dot(vec(sights[2]), guide)
+
+
 @entry
-def measure(structure: Structure, poses: Floats, moved_m: Floats, readings_m: Floats) -> None:
+def measure(
+    structure: Structure, poses: Floats, moved_m: Floats, guides_m: Floats, readings_m: Floats
+) -> None:
     """For each column of poses, fill in how both science baselines moved.
 
     For each frame, which is several poses, also the change in κ, in both guide delays and in each link.
+    Unless it is empty, `guides_m` gets the first three of those for every pose.
     """
     steps = poses.shape[1] // len(readings_m)
     for frame in range(len(readings_m)):
@@ -71,9 +82,9 @@ def measure(structure: Structure, poses: Floats, moved_m: Floats, readings_m: Fl
             rotation = _hold_roll(structure, pose, vec(pose)) if structure.rigid_roll else vec(pose)
             for row in (SCIENCE, AUXILIARY):
                 store(moved_m[index, row], _moved(structure, pose, rotation, row))
-        for sensor in range(3):
-            moved = _moved(structure, pose, rotation, GUIDE if sensor else ROLL)
-            readings_m[frame, sensor] = dot(vec(structure.sights[sensor]), moved)
+            if len(guides_m):
+                store(guides_m[index], _sighted(structure, pose, rotation))
+        store(readings_m[frame], _sighted(structure, pose, rotation))
         for row in range(LINKS, len(structure.ends)):
             span, flex = vec(structure.spans_m[row]), _flex(structure, pose, row)
             flexed = add(span, flex)

@@ -1,5 +1,7 @@
 """All of a scenario's disturbances, added into poses of the truss."""
 
+import math
+
 import numpy as np
 
 from hwsim.instrument import disturbances
@@ -8,21 +10,34 @@ from hwsim.instrument.mechanics import superpose
 from hwsim.instrument.randomness import stream
 from hwsim.scenario import Scenario
 
+GRID_HZ = 4000  # the truth and the delay line are stepped at least this often, within MAX_STEPS a frame
+MAX_STEPS = 40
+VIBRATION_HZ = 1.0  # a slower line is drift
+
+
+def steps_per_frame(rate_hz: float) -> int:
+    return min(math.ceil(GRID_HZ / rate_hz), MAX_STEPS)
+
 
 class Motion:
     """A pose is a rotation vector, then each fiducial's flex. Poses do not depend on the size of a batch."""
 
     def __init__(self, scenario: Scenario, step_s: float) -> None:
         self.sources = _sources(scenario, step_s)
+        lines = [line.frequency_hz >= VIBRATION_HZ for line in scenario.motion.lines]
+        shaking = (disturbances.Wheels, disturbances.Modes)
+        self._vibrates = [*lines, *(isinstance(source, shaking) for source in self.sources[len(lines) :])]
         self._step_s, self._done = step_s, 0
         self._width = 3 + 3 * len(scenario.flight.truss.fiducials_m)
 
-    def poses(self, count: int) -> np.ndarray:
+    def poses(self, count: int, gain: np.ndarray | None = None) -> np.ndarray:
+        """The next poses. `gain` multiplies the vibration in each: fast lines, wheels and modes."""
         times_s = self._step_s * np.arange(self._done, self._done + count)
         self._done += count
         poses = np.zeros((self._width, count))  # time runs along the rows, where vector instructions can work
-        for source in self.sources:
-            superpose(poses, source.amounts(times_s), source.shapes)
+        for source, vibrates in zip(self.sources, self._vibrates, strict=True):
+            amounts = source.amounts(times_s)
+            superpose(poses, amounts * gain if vibrates and gain is not None else amounts, source.shapes)
         return poses.T
 
 

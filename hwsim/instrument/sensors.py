@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hwsim import settings
+from hwsim.instrument.camera import Camera
 from hwsim.instrument.disturbances import rough_sin
 from hwsim.instrument.mechanics import GUIDE, ROLL, Structure, measure
 from hwsim.instrument.randomness import stream
@@ -18,7 +19,7 @@ TILE_OFFSET_M = 1e-3  # rms of the arbitrary reading at which a new guide star l
 
 
 def guide_noise_m(guides: settings.Guides, rate_hz: float) -> np.ndarray:
-    """Each guide's noise in one frame. Photon noise is λ / (2π V √N)."""
+    """Each guide's noise in an exposure of 1 / `rate_hz`. Photon noise is λ / (2π V √N)."""
     if guides.magnitudes is None:
         return np.full(2, guides.noise_m)
     area_m2 = 2 * np.pi * (guides.aperture_m / 2) ** 2
@@ -51,7 +52,8 @@ class Sensors:
         self._ends = np.array([truss.science, truss.auxiliary, truss.guide, truss.roll, *truss.links]) - 1
         self.spans_m = fiducials_m[self._ends[:, 1]] - fiducials_m[self._ends[:, 0]]
         links = len(truss.links)
-        guides_m = guide_noise_m(scenario.guides, scenario.flight.loop.rate_hz)
+        self.camera, exposure_s = Camera(scenario), scenario.guides.exposure_s
+        guides_m = guide_noise_m(scenario.guides, 1 / exposure_s if exposure_s else self.camera.rate_hz)
         self._noise_m = np.array([scenario.roll.noise_m, *guides_m, *[scenario.gauges.noise_m] * links])
         self._cyclic_turns = stream(scenario.seed, "cyclic").random(links)
         self._at_rest_m = np.zeros(3 + links)
@@ -72,7 +74,11 @@ class Sensors:
         """The readings at each frame, and the true motion of both science baselines at each pose."""
         gauges = self._scenario.gauges
         moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
-        measure(self._structure, np.ascontiguousarray(poses.T), moved_m, readings_m)
+        guides_m = np.empty((len(poses) * self.camera.interpolates, 3))
+        measure(self._structure, np.ascontiguousarray(poses.T), moved_m, guides_m, readings_m)
+        if self.camera.interpolates:
+            first = round(times_s[0] * self._scenario.flight.loop.rate_hz)
+            self.camera.expose(first, guides_m, readings_m[:, :3])
         self._last_m = readings_m[-1, 3:].copy()
         readings_m += self._at_rest_m
         readings_m[:, 1:3] += np.outer(times_s, self._scenario.errors.constants_m_s[:2])

@@ -3,9 +3,8 @@
 from enum import IntEnum
 from typing import Annotated, NamedTuple
 
-from hwsim.instrument.delay_line import DelayLine
+from hwsim.instrument.delay_line import MAX_PATH, DelayLine, Stage
 from pff.compiled.jit import Floats, Record
-from pff.wire.encode import Answer
 
 DISTURBANCE, RESIDUAL, UNPREDICTED = range(3)  # rows of `Rings.paths_m`
 
@@ -23,10 +22,32 @@ class Post(Record):
 
     due: float  # in frames
     kind: int
-    frame: int  # whose readings it carries
+    frame: int  # that sends it
+    source: int  # the frame whose readings it carries
     copies: int
     seq: int
     t_ns: int
+
+
+class Received(Record):
+    """A command as it was read. The fields are those of `pff.packets.Command`."""
+
+    cycle: int
+    seq: int
+    t_ns: int
+    status: int
+    estimate_m: float
+    dz_ff: float
+    delay_m: float
+    rate_m_s: float
+    for_ns: int
+    target: Annotated[Floats, 3]  # zeros if it names none
+    baseline: int
+    error_bound_m: float  # NaN if it has none
+    solved_m: Annotated[Floats, 3]  # never sent: the inertial baseline of a loop in this process
+    path_step_ns: int
+    path_points: int
+    path_m: Annotated[Floats, MAX_PATH]
 
 
 class Frame(Record):
@@ -34,12 +55,17 @@ class Frame(Record):
 
     time_s: float  # since the run began
     seq: int
-    t_ns: int
+    t_ns: int  # what the instrument's clock truly read
+    stamp_ns: int  # and what the metrology packet says, with its jitter
+    stepped: int  # the last frame before the clock's newest step; -1 if it has made none
+    guide_time: float  # in frames, of the guide sample that was taken in this frame; NaN if none was
+    guide_seq: int
+    guide_stamp_ns: int
     tile: int
     constant_m: float  # the true k_s
     science_noise_m: float
     travel_m: float  # what saturation leaves the delay line
-    whole: bool  # both its packets are sent, on time
+    whole: bool  # the packets that complete it are sent, on time
     deaf: bool  # no command gets through
     retiling: bool  # the instrument is changing tiles
 
@@ -53,6 +79,9 @@ class Frame(Record):
     latency_s: float
     estimate_m: float
     delay_m: float
+    rate_m_s: float
+    bound_m: float  # the command's error_bound_m; NaN if it has none
+    path_points: int
     lead: float  # in frames, from t_ns to for_ns
     jump_m: float
     off_target: bool  # a command named a target or a baseline that was not asked for
@@ -76,7 +105,7 @@ class Fringe(Record):
     cosines: float
     sines: float
     observation: int
-    slew_side: float  # on which side of the setpoint the motor was when a slew began; 0 when it is over
+    slew_side: float  # on which side of the setpoint the first stage was when a slew began; 0 when it is over
     slew_until: float
     shortest_slew: float
     saturated: bool
@@ -109,6 +138,7 @@ class Aim(Record):
 class Instrument(Record):
     lockstep: bool
     period_ns: float
+    wrap_ns: int  # at which the clock goes back to 0; 0 if it never does
     latency: float  # in frames, as is `turnaround`
     turnaround: float
     steps: int  # of the delay line and the truth, in each frame
@@ -124,7 +154,7 @@ class Instrument(Record):
     sent: int
 
     commands: int
-    last: Answer
+    last: Received
     fresh: bool  # the loop has just started, so its next command follows no other
     rejoined: bool  # the connection was dropped, and commands may have gone with it
     newest_answered: int
@@ -140,7 +170,7 @@ class Instrument(Record):
 
 
 class Rings(NamedTuple):
-    """Each ring's length is a power of two."""
+    """The arrays. Those that go by frame, packet or point are rings, whose length is a power of two."""
 
     frames: list[Frame]
     posts: list[Post]
@@ -148,4 +178,7 @@ class Rings(NamedTuple):
     moved_m: Floats  # frame, step, baseline, axis: the truth from this frame's sample until the next
     paths_m: Floats  # kind, frame, step: up to and including this frame's sample
     stars: Floats  # star, believed or true, axis
+    stages: list[Stage]  # slowest first
+    points_m: Floats  # of the orders' paths
+    noise_m: Floats  # frame, step, stage; one frame of zeros if no stage has noise
     plan: Floats  # for each observation, its target and its dwell in frames

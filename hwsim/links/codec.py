@@ -1,26 +1,31 @@
 """The instrument's side of the protocol, compiled: it writes sensor packets and reads commands."""
 
 from enum import IntEnum
-from math import isfinite
-from typing import Annotated
+from math import isnan, nan
+from typing import Annotated, Any
 
 import msgpack
 import numpy as np
 
-from hwsim.instrument.state import Kind, Post, Rings
+from hwsim.instrument.ordering import fence
+from hwsim.instrument.state import Kind, Post, Received, Rings
 from pff.compiled.intrinsics import write_big_endian
-from pff.compiled.jit import Bytes, Ints, Record, kernel
+from pff.compiled.jit import Bytes, Floats, Ints, Record, kernel
 from pff.limits import MAX_LINKS, MAX_NESTING, MAX_PACKET_BYTES
 from pff.wire import tokens
-from pff.wire.encode import Answer
-from pff.wire.tokens import as_float, skip, spelling, token, word
+from pff.wire.packets import Command
+from pff.wire.tokens import as_float, skip, token
 
-TYPE, COMMAND, PONG, TARGET, BASELINE = map(spelling, ("type", "command", "pong", "target", "baseline"))
-# `word` reads at most nine letters, so estimate_m is known by its last nine and its length.
-KEYS = tuple(
-    map(spelling, ("cycle", "seq", "t_ns", "status", "for_ns", "stimate_m", "dz_ff", "delay_m", "rate_m_s"))
+# The keys that every command has, then those that it may have, then the types of packet.
+WORDS = (
+    *("cycle", "seq", "t_ns", "status", "for_ns", "estimate_m", "dz_ff", "delay_m", "rate_m_s"),
+    *("error_bound_m", "path_step_ns", "baseline", "target", "path_m", "type", "command", "pong"),
 )
-WHOLE_KEYS, ESTIMATE = 5, 5
+CYCLE, SEQ, T_NS, STATUS, FOR_NS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S = range(9)
+ERROR_BOUND_M, PATH_STEP_NS, BASELINE, TARGET, PATH_M, TYPE, COMMAND, PONG = range(9, len(WORDS))
+NEEDED = (1 << ERROR_BOUND_M) - 1
+LENGTHS = np.array([len(word) for word in WORDS])
+LETTERS = np.array([list(word.encode().ljust(LENGTHS.max())) for word in WORDS], np.uint8)
 LARGEST = 2.0**62
 
 
@@ -42,7 +47,7 @@ class Form(Record):
 class Codec(Record):
     forms: Annotated[list[Form], len(Kind)]
     pending: Annotated[Ints, MAX_NESTING]
-    command: Answer
+    command: Received
 
 
 def fill_codec(codec: Codec, links: int, measures_roll: bool) -> None:
@@ -66,7 +71,8 @@ def fill_codec(codec: Codec, links: int, measures_roll: bool) -> None:
 
 @kernel
 def write(codec: Codec, rings: Rings, post: Post) -> Form:
-    form, slot = codec.forms[post.kind], post.frame & (len(rings.frames) - 1)
+    fence()
+    form, slot = codec.forms[post.kind], post.source & (len(rings.frames) - 1)
     write_big_endian(form.packet, form.starts[0], post.seq)
     write_big_endian(form.packet, form.starts[1], post.t_ns)
     if post.kind == Kind.SCIENCE:
@@ -88,9 +94,9 @@ def size_of_copy(form: Form, post: Post, copy: int) -> int:
 @kernel
 def read(codec: Codec, data: Bytes, size: int) -> Reply:
     """Fill `codec.command` from a packet on `commands`, in any spelling and order."""
-    command, named, found = codec.command, 0, 0
+    command, named, found, sound = codec.command, -1, 0, True
     command.target[0] = command.target[1] = command.target[2] = 0.0
-    command.baseline = 0
+    command.baseline, command.error_bound_m, command.path_points, command.path_step_ns = 0, nan, 0, 0
     kind, keys, at = token(data, 0, size)
     if kind != tokens.Kind.MAP or size > MAX_PACKET_BYTES:
         return Reply.MALFORMED
@@ -98,54 +104,92 @@ def read(codec: Codec, data: Bytes, size: int) -> Reply:
         kind, length, start = token(data, at, size)
         if kind != tokens.Kind.TEXT:
             return Reply.MALFORMED
-        key = word(data, length, start)
-        if length == 10 and data[start - 10] == ord("e") and word(data, 9, start) == KEYS[ESTIMATE]:
-            key = KEYS[ESTIMATE]
+        key = _word(data, length, start)
         kind, number, at = token(data, start, size)
         if key == TYPE and kind == tokens.Kind.TEXT:
-            named = word(data, number, at)
+            named = _word(data, number, at)
         elif key == TARGET and kind == tokens.Kind.ARRAY and number == 3:
-            for axis in range(3):
-                kind, number, at = token(data, at, size)
-                command.target[axis] = as_float(kind, number)
+            sound &= _numbers(data, at, size, number, command.target)
+        elif key == PATH_M and kind == tokens.Kind.ARRAY:
+            sound &= _numbers(data, at, size, number, command.path_m)
+            command.path_points = min(number, len(command.path_m))
         elif key == BASELINE:
             command.baseline = as_float(kind, number) == 1.0
-        else:
-            found |= _note(command, key, kind, number)
-        kind, at = skip(data, start, size, codec.pending)
+        elif 0 <= key <= PATH_M and key != TARGET and kind != tokens.Kind.NIL:
+            sound &= key != PATH_M and _note(command, key, kind, number)
+            found |= 1 << key
+        if kind == tokens.Kind.ARRAY or kind == tokens.Kind.MAP:
+            kind, at = skip(data, start, size, codec.pending)
         if kind >= tokens.Kind.TRUNCATED:
             return Reply.MALFORMED
     if named == PONG:
         return Reply.PONG
-    sound = found == (1 << len(KEYS)) - 1 and 0 <= command.status <= 3 and isfinite(command.target.sum())
+    sound &= found & NEEDED == NEEDED and 0 <= command.status <= 3 and not command.error_bound_m < 0.0
+    sound &= command.path_points == 0 or command.path_step_ns > 0
     return Reply.COMMAND if named == COMMAND and sound and at == size else Reply.MALFORMED
 
 
 @kernel
-def _note(command: Answer, key: int, kind: int, number: int) -> int:
-    """Keep the value of one of KEYS. Returns that key's bit; 0 for another key, or a bad value."""
-    value, place = as_float(kind, number), 0
-    while place < len(KEYS) and KEYS[place] != key:
-        place += 1
-    if place == len(KEYS) or not abs(value) <= LARGEST or (place < WHOLE_KEYS and value != np.floor(value)):
-        return 0
+def _word(data: Bytes, length: int, end: int) -> int:
+    """Which of WORDS the text that ends at `end` is; -1 if none."""
+    for word in range(len(LENGTHS)):
+        if LENGTHS[word] == length:
+            same = 0
+            while same < length and data[end - length + same] == LETTERS[word, same]:
+                same += 1
+            if same == length:
+                return word
+    return -1
+
+
+@kernel
+def _numbers(data: Bytes, at: int, size: int, count: int, values: Floats) -> bool:
+    """Read as many of an array's elements as there is room for. Returns whether they are finite numbers."""
+    for index in range(min(count, len(values))):
+        kind, number, at = token(data, at, size)
+        values[index] = as_float(kind, number)
+        if not abs(values[index]) <= LARGEST:
+            return False
+    return True
+
+
+@kernel
+def _note(command: Received, key: int, kind: int, number: int) -> bool:
+    """Keep a key's number. Returns whether it is one that the key can have."""
+    value = as_float(kind, number)
+    if not abs(value) <= LARGEST or ((key <= FOR_NS or key == PATH_STEP_NS) and value != np.floor(value)):
+        return False
     whole = number if kind == tokens.Kind.INTEGER else int(value)
-    if place == 0:
+    if key == CYCLE:
         command.cycle = whole
-    elif place == 1:
+    elif key == SEQ:
         command.seq = whole
-    elif place == 2:
+    elif key == T_NS:
         command.t_ns = whole
-    elif place == 3:
+    elif key == STATUS:
         command.status = whole
-    elif place == 4:
+    elif key == FOR_NS:
         command.for_ns = whole
-    elif place == 5:
+    elif key == PATH_STEP_NS:
+        command.path_step_ns = whole
+    elif key == ESTIMATE_M:
         command.estimate_m = value
-    elif place == 6:
+    elif key == DZ_FF:
         command.dz_ff = value
-    elif place == 7:
+    elif key == DELAY_M:
         command.delay_m = value
-    else:
+    elif key == RATE_M_S:
         command.rate_m_s = value
-    return 1 << place
+    else:
+        command.error_bound_m = value
+    return True
+
+
+def as_command(received: Received) -> Command:
+    """The same command as Python peers see it."""
+    record: Any = received.copy()  # type: ignore[attr-defined]
+    fields = {name: record[name].tolist() for name in Command.__struct_fields__}
+    fields["target"] = tuple(fields["target"]) if any(fields["target"]) else None
+    fields["error_bound_m"] = None if isnan(fields["error_bound_m"]) else fields["error_bound_m"]
+    fields["path_m"] = tuple(fields["path_m"][: record["path_points"]])
+    return Command(**fields)

@@ -2,8 +2,9 @@
 
 from hwsim.instrument.fringe import begin_frame, obey
 from hwsim.instrument.state import Instrument, Rings
-from hwsim.links.codec import Codec, size_of_copy, write
+from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
 from pff.compiled.jit import entry
+from pff.compiled.vectors import store, vec
 from pff.core.intake.frames import Heard
 from pff.realtime.timed_cycle import Loop, finish, respond, take
 
@@ -22,6 +23,11 @@ def play_directly(instrument: Instrument, rings: Rings, codec: Codec, loop: Loop
             for copy in range(post.copies):
                 if take(loop, form.packet, size_of_copy(form, post, copy), now_ns) == Heard.FRAME:
                     respond(loop)
-                    obey(instrument, rings, loop.cycle.state.command, arrival)
+                    state = loop.cycle.state
+                    if read(codec, state.out, state.out_size) == Reply.COMMAND:
+                        store(codec.command.solved_m, vec(state.command.baseline_m))
+                        obey(instrument, rings, codec.command, arrival)
+                    else:
+                        instrument.malformed += 1
                     finish(loop, now_ns)
             instrument.sent += 1

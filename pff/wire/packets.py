@@ -76,9 +76,10 @@ class Command(Message):
         """Where the delay line should be at this instrument time.
 
         Up to `for_ns`, or without a path, that is on the ramp. Then it is on the path, whose points are
-        joined by straight lines, and beyond the path it is the last point.
+        joined by straight lines, and beyond the path it is the last point. A time before the frame's own
+        sample, as after a step of the clock, counts as the time of that sample.
         """
-        ahead_ns = t_ns - self.for_ns
+        ahead_ns = max(t_ns, self.t_ns) - self.for_ns
         if ahead_ns <= 0 or not self.path_m or self.path_step_ns <= 0:
             return self.delay_m + self.rate_m_s * ahead_ns * 1e-9
         steps, rest_ns = divmod(ahead_ns, self.path_step_ns)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hwsim.instrument.simulator import BLOCK, Simulator
 from hwsim.rig import run_scenario
 from hwsim.scenario import parse_scenario
 from pff.core.events import TALLIES
@@ -22,6 +23,21 @@ def frames(**settings):
     blocks = []
     run_scenario(scenario(**settings), on_frames=blocks.append)
     return np.concatenate(blocks)
+
+
+def simulated(count, lockstep=True, stride=BLOCK, **settings):
+    """An instrument with this many frames made, and none played."""
+    simulator = Simulator(scenario(**settings), lockstep)
+    for event in simulator.scenario.timeline:
+        first = simulator.frames_in(event.at_s)
+        simulator.add_fault(event, first, first + max(simulator.frames_in(event.for_s or 0), 1))
+    for first in range(0, count, stride):
+        simulator.release(min(first + stride, count))
+    return simulator
+
+
+def packets(simulator):
+    return simulator.rings.posts[: simulator.state.posted]
 
 
 def events(outcome):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from hwsim.instrument.fringe import obey
 from hwsim.instrument.simulator import Simulator
+from hwsim.instrument.state import Received
 from hwsim.judging.curves import Latencies
 from hwsim.judging.recovery import Recoveries
 from hwsim.rig import Rig, run_scenario
@@ -16,7 +17,6 @@ from hwsim.timeline import FAULTS
 from pff.compiled.jit import entry
 from pff.errors import InputError
 from pff.recording.reader import replay_blocks
-from pff.wire.encode import Answer
 from tests.hwsim.kit import events, figures, frames, scenario
 
 BASE = {"base": "nominal", "duration_s": 3, "roll": {"kind": "measured"}}
@@ -49,7 +49,18 @@ def after(fault, **keys):
 
 
 def test_every_fault_is_tested():
-    assert {*FAULTS} - {*WITNESSES} == {"delay_line_saturation", "loop_stall", "loop_restart"}
+    assert {*FAULTS} - {*WITNESSES} == {
+        *("delay_line_saturation", "loop_stall", "loop_restart"),
+        *(
+            "guide_hop",
+            "guide_noise",
+            "gauge_noise",
+            "slew",
+            "ring_down",
+            "vibration_grows",
+        ),  # test_real_sensors
+        *("packets_batched", "counter_slip", "clock_step"),
+    }
 
 
 @pytest.mark.parametrize("fault", WITNESSES)
@@ -98,7 +109,7 @@ compiled_obey = entry(obey)
 
 def obeyed(answers, lockstep):
     """The instrument after 100 frames and these commands, each a frame and a status."""
-    simulator, command = Simulator(scenario(), lockstep), Answer.new()
+    simulator, command = Simulator(scenario(), lockstep), Received.new()
     simulator.release(200)
     simulator.state.played = 100
     for command.cycle, (command.seq, command.status) in enumerate(answers):

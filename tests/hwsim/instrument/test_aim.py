@@ -5,9 +5,9 @@ import pytest
 
 from hwsim.instrument.fringe import obey
 from hwsim.instrument.simulator import Simulator
+from hwsim.instrument.state import Received
 from pff.compiled.jit import entry
 from pff.geometry import unit
-from pff.wire.encode import Answer
 from tests.hwsim.kit import frames, scenario
 
 STARS = [[0.1, -0.1, 1], [0, 0, 1], [0, 0, 1], [-0.05, 0.1, 1]]
@@ -17,7 +17,7 @@ compiled_obey = entry(obey)
 
 def judged_by(stars, named=True, **flight):
     """The star by which each frame is judged, and whether it was off target, given those that are flown."""
-    simulator, command = Simulator(scenario(flight=flight), lockstep=True), Answer.new()
+    simulator, command = Simulator(scenario(flight=flight), lockstep=True), Received.new()
     simulator.release(len(stars))
     for index, star in enumerate(stars):
         simulator.state.played = index + 1
