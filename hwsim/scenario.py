@@ -179,12 +179,11 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
     files = wheels.file or wheels.torque_file
     if wheels.speeds_rpm and not (wheels.harmonics or wheels.torque_harmonics or files):
         found.append(("motion.wheels", "needs `harmonics` or `file`, or the same for torques"))
-    if (wheels.harmonics or wheels.torque_harmonics or files) and wheels.coefficient_unit is None:
+    listed = (wheels.harmonics and not wheels.file) or (wheels.torque_harmonics and not wheels.torque_file)
+    if listed and wheels.coefficient_unit is None:
         found.append(("motion.wheels", "needs coefficient_unit: N/Hz^2, N/rpm^2 or N/(rad/s)^2"))
     if files and not wheels.speeds_rpm:
         found.append(("motion.wheels", "needs speeds_rpm, one for each wheel"))
-    if any(None in (table.unit, table.axes) for table in scenario.motion.spectra):
-        found.append(("motion.spectra", "needs `unit` and `axes`"))
     believed_m = scenario.flight.truss.fiducials_m
     if len(errors.true_fiducials_m) not in (0, len(believed_m)):
         found.append(("errors.true_fiducials_m", "needs one row for each fiducial of the truss"))

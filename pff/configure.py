@@ -142,8 +142,8 @@ def _on_sky(config: Config, sky: tiles.Sky, given: set[str]) -> Config:
     _check_instrument(config)
     if "tile.target" not in given:
         config = replace(config, tile=replace(config.tile, target=config.field.centre or (0.0, 0.0, 1.0)))
-    config = tiles.place(config, sky, Path())
-    return config if "tile.guide_stars" in given else tiles.guide(config, sky, Path())
+    config = tiles.place(config, sky)
+    return config if "tile.guide_stars" in given else tiles.guide(config, sky)
 
 
 def anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:

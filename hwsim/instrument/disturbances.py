@@ -8,15 +8,11 @@ from scipy.linalg import expm
 
 from hwsim import settings
 from hwsim.instrument.mechanics import resonate
+from hwsim.reading.wheels import read_harmonics
 from pff import geometry
 from pff.config import Config
-from pff.errors import InputError
-from pff.reading.files import read_table
-from pff.reading.tables import NUMBER, Table
 
 TURN = 2 * np.pi
-MAX_HARMONICS = 256
-PER_HZ_SQUARED = {"N/Hz^2": 1.0, "N/rpm^2": 60.0**2, "N/(rad/s)^2": TURN**2}
 
 
 class Source(Protocol):
@@ -92,12 +88,12 @@ class Wheels:
     """Each harmonic pushes with C Ω² sin(2π h ∫Ω dt + φ), through the isolator, on a free rigid body."""
 
     def __init__(self, wheels: settings.Wheels, step_s: float, random: np.random.Generator) -> None:
-        count, forces = len(wheels.speeds_rpm), _harmonics(wheels.harmonics, wheels.file)
-        torques = _harmonics(wheels.torque_harmonics, wheels.torque_file)
+        count, forces = len(wheels.speeds_rpm), read_harmonics(wheels, "force")
+        torques = read_harmonics(wheels, "torque")
         table = np.vstack([forces, torques / [1, wheels.arm_m]])  # a torque acts as a force at the arm would
         self._wheels, self._nyquist_hz = wheels, 0.5 / step_s
         self._speeds_hz = np.array(wheels.speeds_rpm)[:, None] / 60
-        self._harmonics = (table * [1, PER_HZ_SQUARED[wheels.coefficient_unit or "N/Hz^2"]]).tolist()
+        self._harmonics = table.tolist()
         self._swing_turns = random.random((count, 1))
         force_turns = random.random((len(forces), count, 1))
         self.shapes = np.array([geometry.unit(axis) for axis in random.standard_normal((count, 3))])
@@ -144,24 +140,3 @@ class Modes:
 def rough_sin(turns: np.ndarray) -> np.ndarray:
     """sin(2π turns) in single precision, which is several times as fast."""
     return np.sin((TURN * (turns - np.rint(turns))).astype(np.float32))
-
-
-def numeric_columns(table: Table) -> list[int]:
-    """All but the columns of remarks."""
-    return [column for column in range(table.width) if any(map(NUMBER.fullmatch, table.texts(column)))]
-
-
-def _harmonics(listed: settings.Harmonics, file: str) -> np.ndarray:
-    rows = np.reshape(listed, (-1, 2))
-    if file:  # a file takes the place of the list, which may have come from a base
-        table = read_table(file)
-        if len(columns := numeric_columns(table)) != 2:
-            raise InputError(f"{table.source}: needs 2 columns, harmonic and coefficient, not {len(columns)}")
-        rows = np.column_stack([table.numbers(column) for column in columns])
-        for row, column in np.argwhere((rows < [1e-3, 0]) | (rows > 1e6)):
-            raise table.error(
-                row, columns[column], "is out of range: harmonics are from 0.001, coefficients from 0"
-            )
-    if len(rows) > MAX_HARMONICS:
-        raise InputError(f"motion.wheels has {len(rows)} harmonics; the limit is {MAX_HARMONICS}")
-    return rows

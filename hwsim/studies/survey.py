@@ -9,7 +9,7 @@ from hwsim.scenario import Scenario, amend
 from pff.config import Config
 from pff.configure import parse_config
 from pff.errors import InputError
-from pff.sky import celestial
+from pff.sky import catalogues, celestial
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def plan_survey(
 
     Every star, guides included, is off by `error_mas` rms per axis, and by the same in each visit.
     """
-    catalogue, random = celestial.hipparcos(), np.random.default_rng(base.seed)
+    catalogue, random = catalogues.hipparcos(), np.random.default_rng(base.seed)
     true = catalogue.directions + random.normal(
         0, error_mas * celestial.MILLIARCSECOND, catalogue.directions.shape
     )

@@ -1,6 +1,7 @@
 """Commands that write and check a configuration."""
 
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,15 @@ ConfigPath = Annotated[
     Path | None, Argument(metavar="[CONFIG]", help="A configuration; by default the reference instrument.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a file that exists.")]
+
+
+class RaUnit(StrEnum):
+    deg = "deg"
+    hours = "hours"
+    rad = "rad"
+
+
+RaOption = Annotated[RaUnit | None, Option(help="The unit of a table's right ascensions, if it states none.")]
 
 
 def check(path: ConfigPath = None) -> None:
@@ -65,6 +75,7 @@ def guides(
     band: Annotated[
         float, Option(help="How far a guide may be from normal to the baseline, in degrees.")
     ] = 2.0,
+    ra_unit: RaOption = None,
     path: ConfigPath = None,
 ) -> None:
     """Choose the best guide stars for a tile, and print its [sky] table.
@@ -81,10 +92,11 @@ def guides(
     from pff.sky import celestial, tiles
 
     asked = {"centre": (ra, dec), "position_angle_deg": position_angle, "guide_band_deg": band}
+    asked |= {"catalogue": catalogue, "ra_unit": ra_unit and ra_unit.value}
     settings = convert(asked, tiles.Sky, "options")
-    config = tiles.place(replace(load_config(path), plan=()), settings, Path())
+    config = tiles.place(replace(load_config(path), plan=()), settings)
     assert config.tile.attitude_deg is not None
-    stars = celestial.read_catalogue(catalogue)
+    stars = tiles.read_catalogue(config, settings, "--ra-unit")
     pair = list(tiles.choose_guides(config, stars, band))
     in_truss = list(stars.directions[pair] @ celestial.truss_axes(config.tile.attitude_deg).T)
     for warning in geometry.check_guides(config, in_truss, config.tile.roll_axis):

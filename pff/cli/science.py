@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from pff.cli.configuration import ConfigPath, Overwrite
+from pff.cli.configuration import ConfigPath, Overwrite, RaOption
 from pff.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ def solve(
     regularize: Annotated[
         bool, Option(help="Off, treat each visit's baseline as fixed, for comparison.")
     ] = True,
+    ra_unit: RaOption = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Solve regularized delays from several baseline orientations for star positions, as CSV.
@@ -67,7 +68,8 @@ def solve(
 
     _check_sizes(floor_pm=floor_pm, least=1e-6)
     _check_files([*tables, *filter(None, [compare])], [output, visits], overwrite)
-    rows = observations.read_observations(tables)
+    unit: Any = ra_unit and ra_unit.value
+    rows = observations.read_observations(tables, unit)
     result = solution.solve(
         rows if regularize else observations.without_regularization(rows), floor_pm * 1e-12
     )
@@ -76,7 +78,7 @@ def solve(
         _write(result.visits, visits)
     _say(result.summary())
     if compare:
-        _say(result.comparison(read_table(compare)))
+        _say(result.comparison(read_table(compare), unit))
 
 
 def budget(

@@ -9,8 +9,10 @@ from typing import Any
 
 from pff.errors import InputError
 from pff.limits import MAX_NESTING
-from pff.reading.tables import Table, parse_table
-from pff.reading.text import read_text
+from pff.reading import astronomical
+from pff.reading.delimited import parse_table
+from pff.reading.tables import Table
+from pff.reading.text import as_text, read_bytes, read_text
 
 MAX_SETTINGS_BYTES = 2_000_000
 # tomllib takes quadratic time over a long dotted key, so one is refused before it gets there.
@@ -69,5 +71,19 @@ def _hint(text: str, error: str) -> str:
 
 
 def read_table(path: str | Path) -> Table:
-    """A table with any common separator, with or without titles, comments and a header."""
-    return parse_table(read_text(path), str(path))
+    """A table in any of the formats, which is told from what the file holds and not from its name."""
+    return table_in(read_content(path), str(path))
+
+
+def read_content(path: str | Path) -> str | bytes:
+    """A file's text; or its bytes, if it is FITS."""
+    data = read_bytes(path)
+    return data if data.startswith(astronomical.FITS_MARK) else as_text(data, path)
+
+
+def table_in(content: str | bytes, source: str) -> Table:
+    if isinstance(content, bytes):
+        return astronomical.parse_astronomical(content, "FITS", source)
+    if kind := astronomical.format_of(content):
+        return astronomical.parse_astronomical(content, kind, source)
+    return parse_table(content, source)

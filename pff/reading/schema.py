@@ -126,7 +126,7 @@ def locate(source: str | Path, key: str) -> str:
 
 def _problems(value: Any, schema: inspect.Type, key: str, root: inspect.Type) -> Iterator[tuple[str, str]]:
     """Each key whose name or value msgspec would accept silently, or refuse without helping."""
-    choices = _choices(schema)
+    choices = [choice for choice in _choices(schema) if not isinstance(choice, inspect.NoneType)]
     if isinstance(value, float) and not math.isfinite(value):
         yield key, f"{key} must be a finite number, not {value}"
     elif isinstance(value, int) and not -(2**63) <= value < 2**64:

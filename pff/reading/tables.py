@@ -1,32 +1,27 @@
-"""Tables as spreadsheets save them: find the separator, the header and the decimal mark."""
+"""A user's table, in whatever format it came: its columns by name, with their units."""
 
 import csv
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TextIO
 
 import numpy as np
 
 from pff.errors import InputError
+from pff.reading import units
+from pff.reading.text import note
 
-Row = tuple[int, list[str]]  # the line number, and the cells
-
-SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space may be in a name, so they come last
-COMMENT_MARKS = ("#", "%", "//")
-SHEET_ERROR = re.compile(r'#(N/A|[A-Z/0]+[!?])"?[,;\t]')  # a failed formula is data, not a comment
-SAMPLE_ROWS = 200
 MAX_LINES = 2_000_000
 MAX_CELLS = 20_000_000
 NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][-+]?\d++)?", re.A)
-ANGLE = re.compile(r"[-+]?\d{1,3}\s?[:hd°\s]\s*+\d.*")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a thousand and more, or a little over one?
-BLANKS = ("", "nan", "n/a", "na", "null", "--")
-UNIT = re.compile(r"|-+|[\[(].*[\])]|(hz|deg|rad|arcsec|mas|mag|sec|[mnu]?[sm]|kg|h:m:s|d:m:s)\b.*", re.I)
-TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+BLANKS = ("", "nan", "n/a", "#n/a", "na", "null", "none", "\\n", "-", "--", "---", "...", "~", "?")
+NOT_UNITS = re.compile(r"[-\[\]() 1]*|\W*(utcg?|tai|tt|tdb|gps|iso.*|j2000.*|icrs|none|n/a|text)\W*", re.I)
+COMMENT_MARKS = ("#", "%", "//")
 ESCAPED = ("=", "+", "-", "@", "\t", "\r", *COMMENT_MARKS)  # text that begins so is written after a '
 
 
@@ -35,117 +30,160 @@ class Table:
     """Columns are asked for by position, or by name in any case and with any punctuation."""
 
     source: str
-    header: list[str]  # empty if the file has none
-    rows: list[list[str]]  # all of one length
-    lines: list[int]  # where each row is in the file
-    separator: str
+    width: int
+    header: Sequence[str]  # empty if the file has none
+    unit_row: Sequence[str]  # from a row of units or the format's metadata; empty if there is neither
+    cells: Callable[[int], Sequence[str]]  # one column; most are never asked for
+    lines: Sequence[int]  # where each row is in the file
+    counted_in: str = "line"  # or "row", in a format that has no lines
+    decimal_mark: str = "."  # empty if the file has both
+
+    def __len__(self) -> int:
+        return len(self.lines)
 
     @property
-    def width(self) -> int:
-        return len(self.rows[0])
+    def names(self) -> list[str]:
+        """Each heading's words without its unit, in lower case; empty text if there is no header."""
+        return [units.heading(text).name for text in self.header] or [""] * self.width
 
     def find(self, *names: str) -> int | None:
-        """The position of the first of these names that the header has."""
-        header = [_plain(name) for name in self.header]
-        for name in map(_plain, names):
-            if header.count(name) > 1:
-                raise InputError(f"{self.source}: two columns are called {name}")
-            if name in header:
-                return header.index(name)
+        """The position of the first of these names that the header has, with a unit or without."""
+        for header in ([plain(text) for text in self.header], [plain(name) for name in self.names]):
+            for name in filter(None, map(plain, names)):
+                if header.count(name) > 1:
+                    raise InputError(f"{self.source}: two columns are called {name}")
+                if name in header:
+                    return header.index(name)
         return None
 
     def column(self, *names: str) -> int:
         """As `find`, for a column that must be there."""
         position = self.find(*names)
         if position is None:
-            found = f"its columns are {', '.join(self.header)[:300]}" if self.header else "it has no header"
-            raise InputError(f"{self.source}: needs a column called {names[0]}, but {found}")
+            raise self.lacks(f"a column called {names[0]}")
         return position
 
     def texts(self, column: int | str) -> list[str]:
-        position = self.column(column) if isinstance(column, str) else column
-        if not -self.width <= position < self.width:
-            raise InputError(f"{self.source}: needs {position + 1} columns, but has {self.width}")
-        cells = (row[position] for row in self.rows)
+        cells = self.cells(self.column(column) if isinstance(column, str) else column)
         return [cell[1:] if cell[:1] == "'" and cell.startswith(ESCAPED, 1) else cell for cell in cells]
 
     def numbers(self, column: int | str, blank: float | None = None) -> np.ndarray:
         """A column of finite numbers. An empty cell reads as `blank`, or is refused."""
         position = self.column(column) if isinstance(column, str) else column
-        cells = enumerate(self.texts(position))
+        cells = self.cells(position)
+        if self.decimal_mark == "." and re.fullmatch(r"[-+.\deE]*+", "".join(cells), re.A):
+            with suppress(ValueError):  # the slow way names the line
+                if np.isfinite(values := np.array(cells, float)).all():
+                    return values
         return np.array(
             [
                 self.number(row, position) if blank is None or cell.lower() not in BLANKS else blank
-                for row, cell in cells
+                for row, cell in enumerate(cells)
             ]
         )
 
-    def array(self) -> np.ndarray:
-        """The whole table as numbers, with the shape (rows, columns)."""
-        return np.column_stack([self.numbers(position) for position in range(self.width)])
-
     def number(self, row: int, column: int) -> float:
-        cell = self.rows[row][column].lstrip("'")
+        cell = self.cells(column)[row].lstrip("'")
         if not NUMBER.fullmatch(cell):
             raise self.error(row, column, "is not a number" if cell else "is empty")
-        if GROUPED.fullmatch(cell) and cell[-4] != self._decimal_mark:
+        if GROUPED.fullmatch(cell) and cell[-4] != self.decimal_mark:
             raise self.error(row, column, "could mark decimals or thousands; write 1200 or 1.2000, not 1,200")
-        value = float(cell.replace(",", ".").lower().replace("d", "e"))
+        value = float(with_point(cell))
         if not math.isfinite(value):
             raise self.error(row, column, "is too large")
         return value
 
+    def has_numbers(self, column: int) -> bool:
+        """False for a column of remarks."""
+        return any(NUMBER.fullmatch(cell.lstrip("'")) for cell in self.cells(column))
+
+    def unit(self, column: int) -> str:
+        """What the file says that a column is in, as astropy spells it; empty if it does not say."""
+        named = units.heading(self.header[column]) if self.header else units.Heading("")
+        below = self._unit_below(column)
+        if below and named.unit and units.disagree(named.unit, below):
+            raise InputError(f"{self.about(column)} is in {named.unit} by its name, but {below} by its unit")
+        return below or named.unit
+
+    def scale(self, column: int, wanted: str) -> float | None:
+        """How many of `wanted` make one of the column's unit. None if the file states no unit."""
+        unit = self.unit(column)
+        found = units.factor(unit, wanted) if unit else None
+        if unit and found is None and self.is_certain(column):
+            raise InputError(f"{self.about(column)} is in {unit}, which cannot be converted to {wanted}")
+        return found
+
+    def is_certain(self, column: int) -> bool:
+        """Whether `unit` is surely meant as one, and is not a letter that happens to end the name."""
+        return bool(self._unit_below(column)) or units.heading(self.header[column]).certain
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        made: dict[int, list[str]] = {}
+
+        def cells(column: int) -> list[str]:
+            if column not in made:
+                whole = self.cells(column)
+                made[column] = [whole[row] for row in rows]
+            return made[column]
+
+        return replace(self, cells=cells, lines=[self.lines[row] for row in rows])
+
+    def note(self, which: np.ndarray, remark: str) -> None:
+        """Tell the user of the rows for which `which` is true."""
+        note_lines(self.source, list(compress(self.lines, which)), remark, self.counted_in)
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.counted_in} {self.lines[row]}"
+
+    def title(self, column: int) -> str:
+        return (self.header[column][:60] if self.header else "") or str(column + 1)
+
+    def about(self, column: int) -> str:
+        return f"{self.source}: column {self.title(column)}"
+
     def error(self, row: int, column: int, problem: str) -> InputError:
-        name = self.header[column] if self.header else column + 1
-        cell = self.rows[row][column][:60]
-        subject = f"{cell!r} in column {name}" if cell else f"column {name}"
-        return InputError(f"{self.source}, line {self.lines[row]}: {subject} {problem}")
+        cell = self.cells(column)[row][:60]
+        subject = f"{cell!r} in column" if cell else "column"
+        return InputError(f"{self.place(row)}: {subject} {self.title(column)} {problem}")
 
-    @cached_property
-    def _decimal_mark(self) -> str:
-        """What the numbers that leave no doubt use, or else what goes with the separator; empty if mixed."""
-        numbers = [cell for row in self.rows for cell in row if NUMBER.fullmatch(cell)]
-        sure = {mark for cell in numbers if not GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
-        seen = sure or {mark for cell in numbers for mark in ".," if mark in cell}
-        return "" if len(seen) > 1 else "," if seen == {","} and (sure or self.separator == ";") else "."
+    def lacks(self, what: str) -> InputError:
+        found = f"its columns are {', '.join(self.header)[:300]}" if self.header else "it has no header"
+        return InputError(f"{self.source}: needs {what}, but {found}")
+
+    def _unit_below(self, column: int) -> str:
+        text = self.unit_row[column][: units.MAX_HEADING] if self.unit_row else ""
+        if NOT_UNITS.fullmatch(text):
+            return ""
+        if unit := units.alone(text):
+            return unit
+        if units.is_known(bare := text.strip("[]")):
+            return bare
+        if not (unit := units.heading(text).unit):
+            note(f"{self.about(column)} has {text!r} for its unit, which is unknown and so ignored")
+        return unit
 
 
-def parse_table(text: str, source: str) -> Table:
-    if text.count("\n") > MAX_LINES:
+def check_size(source: str, rows: int, columns: int) -> None:
+    if rows > MAX_LINES:
         raise InputError(f"{source}: has more than the limit of {MAX_LINES:,} lines")
-    numbered = [(n, line) for n, line in enumerate(text.translate(TYPOGRAPHY).split("\n"), 1) if line.strip()]
-    declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1], re.I) if numbered else None
-    comments = [(n, line.lstrip('#%/ "')) for n, line in numbered if _is_comment(line)]
-    body = [(n, line) for n, line in numbered[bool(declared) :] if not _is_comment(line)]
-    separator = declared[1] if declared else _separator(body[:SAMPLE_ROWS], source)
-    rows = _split(body, separator, source)
-    widths = Counter(len(cells) for _, cells in rows[:SAMPLE_ROWS] if _has_numbers(cells))
-    if not widths:
-        raise InputError(f"{source}: has no rows with numbers")
-    width = max(widths, key=lambda size: (widths[size], size))
-    first = next(n for n, cells in rows if _has_numbers(cells) and len(cells) >= width)
-    # Whole numbers under a short header are decimals that were cut at their commas: keep it, to refuse them.
-    cut = separator == "," and not any("." in line for n, line in body[:SAMPLE_ROWS] if n >= first)
-    header_line, header = _header([row for row in rows if row[0] < first], min(width, 2) if cut else width)
-    rows = [
-        (n, cells)
-        for n, cells in rows
-        if n > header_line and cells != header and (n >= first or _has_numbers(cells))
-    ]
-    if not header:
-        header = _header(_split([row for row in comments if row[0] < first], separator, source), width)[1]
-        header = header if len(header) == width else []
-    width = len(header) or width
-    if width * len(rows) > MAX_CELLS:
+    if rows * columns > MAX_CELLS:
         raise InputError(f"{source}: has more than the limit of {MAX_CELLS:,} cells")
-    for n, cells in rows:
-        if len(cells) > width:
-            advice = "; decimal commas need semicolons between the columns" if separator == "," else ""
-            raise InputError(f"{source}, line {n}: has {len(cells)} columns, not {width}{advice}")
-        cells += [""] * (width - len(cells))
-    margin = next(column for column in range(width) if any(cells[column] for _, cells in rows))
-    margin = 0 if any(header[:margin]) else margin  # a sheet that does not start in its first column
-    return Table(source, header[margin:], [c[margin:] for _, c in rows], [n for n, _ in rows], separator)
+
+
+def note_lines(source: str, lines: Sequence[int], remark: str, counted_in: str = "line") -> None:
+    """One note for any number of lines, and none for none."""
+    more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+    if lines:
+        note(f"{source}, {counted_in}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}: {remark}")
+
+
+def with_point(number: str) -> str:
+    """A number with a decimal comma or Fortran's exponent, as Python writes it."""
+    return number.lstrip("'").replace(",", ".").lower().replace("d", "e")
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -154,54 +192,3 @@ def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[obj
     writer.writerow(header)
     for row in rows:
         writer.writerow(f"'{c}" if isinstance(c, str) and c.startswith(ESCAPED) else c for c in row)
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-def _is_comment(line: str) -> bool:
-    text = line.lstrip().removeprefix('"')
-    return text.startswith(COMMENT_MARKS) and not SHEET_ERROR.match(text)
-
-
-def _has_numbers(cells: list[str]) -> bool:
-    return any(NUMBER.fullmatch(cell) or ANGLE.fullmatch(cell) for cell in cells)
-
-
-def _split(lines: list[tuple[int, str]], separator: str, source: str) -> list[Row]:
-    """Cells without their padding; empty rows and empty cells at the end of a row are dropped."""
-    texts = (line.expandtabs().strip() if separator == " " else line for _, line in lines)
-    reader = csv.reader((text + "\n" for text in texts), delimiter=separator, skipinitialspace=True)
-    rows, start = [], 0
-    try:
-        for raw in reader:
-            cells = [cell.strip().replace("\n", " ") for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                rows.append((lines[start][0], cells))
-            start = reader.line_num
-    except csv.Error as error:
-        raise InputError(f"{source}, line {lines[start][0]}: {error}; is a quote left open?") from None
-    return rows
-
-
-def _separator(lines: list[tuple[int, str]], source: str) -> str:
-    """The first separator that finds numbers in about as many rows as any other does."""
-    scores = {
-        separator: sum(
-            len(cells) > 1 and _has_numbers(cells) for _, cells in _split(lines, separator, source)
-        )
-        for separator in SEPARATORS
-    }
-    return next(separator for separator, score in scores.items() if 2 * score >= max(scores.values()))
-
-
-def _header(rows: list[Row], width: int) -> Row:
-    """Among the rows above the data, the last that spans the table and is not a row of units."""
-    for number, cells in reversed(rows):
-        spans = len(cells) >= width and sum(map(bool, cells)) >= min(width, 2)
-        if spans and not _has_numbers(cells) and not all(map(UNIT.fullmatch, cells)):
-            return number, cells
-    return 0, []

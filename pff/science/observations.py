@@ -6,9 +6,10 @@ from typing import TextIO
 
 import numpy as np
 
+from pff.errors import InputError
 from pff.reading.files import read_table
-from pff.reading.tables import write_table
-from pff.sky import celestial
+from pff.reading.tables import Table, write_table
+from pff.sky import catalogues, celestial, positions
 
 BASELINE = ["baseline_x_m", "baseline_y_m", "baseline_z_m"]
 OBSERVATION = np.dtype(
@@ -38,21 +39,22 @@ def write_rows(file: TextIO, rows: np.ndarray) -> None:
     write_table(file, rows.dtype.names or (), rows.tolist())
 
 
-def read_observations(paths: Sequence[Path]) -> np.ndarray:
+def read_observations(paths: Sequence[Path], ra_unit: positions.RaUnit | None = None) -> np.ndarray:
     """The columns that a solution needs. Visits in different files differ, whatever they are called."""
     parts = []
     for path in paths:
         table = read_table(path)
-        rows = np.zeros(len(table.rows), OBSERVATION)
+        rows = np.zeros(len(table), OBSERVATION)
         prefix = f"{path}: " if len(paths) > 1 else ""
         rows["visit"] = [prefix + visit for visit in table.texts("visit")]
-        rows["star"] = celestial.table_names(table)
+        rows["star"] = catalogues.star_names(table)
         rows["frame"] = "sky" if table.find("frame") is None else [f.lower() for f in table.texts("frame")]
-        rows["ra_deg"], rows["dec_deg"] = celestial.table_positions(table)
+        clues = positions.Clues("--ra-unit", ra_unit)
+        _, rows["ra_deg"], rows["dec_deg"] = positions.read_positions(table, clues, required=True)
         for name in (*BASELINE, "regularized_m", "sigma_m"):
-            rows[name] = table.numbers(name)
+            rows[name] = _lengths_m(table, name)
             for row in np.flatnonzero(abs(rows[name]) > MAX_LENGTH_M):
-                raise table.error(int(row), table.column(name), f"is beyond {MAX_LENGTH_M:g} m")
+                raise table.error(int(row), _column(table, name), f"is beyond {MAX_LENGTH_M:g} m")
         for name, is_wrong, problem in (
             ("visit", [not visit for visit in table.texts("visit")], "is empty"),
             ("sigma_m", rows["sigma_m"] < 0, "is negative"),
@@ -60,9 +62,22 @@ def read_observations(paths: Sequence[Path]) -> np.ndarray:
             ("frame", rows["frame"] != "sky", "is not `sky`: the tile needs an attitude, from a [sky] table"),
         ):
             for row in np.flatnonzero(is_wrong):
-                raise table.error(int(row), table.column(name), problem)
+                raise table.error(int(row), _column(table, name), problem)
         parts.append(rows)
     return np.concatenate(parts)
+
+
+def _column(table: Table, name: str) -> int:
+    return table.column(name, name.removesuffix("_m"))
+
+
+def _lengths_m(table: Table, name: str) -> np.ndarray:
+    """`sigma_m`, or the same in another unit, such as `sigma_pm`."""
+    column = _column(table, name)
+    scale = table.scale(column, "m") or (1.0 if table.find(name) == column else None)
+    if scale is None:
+        raise InputError(f"{table.about(column)} states no unit; call it {name}")
+    return table.numbers(column) * scale
 
 
 def without_regularization(observations: np.ndarray) -> np.ndarray:

@@ -9,14 +9,17 @@ light bending are not modelled: every star is taken to be in the same place at e
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pff.errors import InputError
 from pff.reading.tables import Table
 from pff.science.least_squares import WEAK, Blocks, System
 from pff.science.network import UNDETERMINED, Network, connect, some
 from pff.science.observations import baselines_m
-from pff.sky import celestial
+from pff.sky import catalogues, celestial
+from pff.sky.positions import Clues, RaUnit, read_positions
 
+SAME_STAR_RAD = 1e-4
 FLOOR_M = 1e-12  # the solver's own error, so that noise-free rows do not get wild weights
 ITERATIONS = 3
 SINGLE_FIELD_RAD = np.radians(30)
@@ -66,15 +69,12 @@ class Astrometry:
             ]
         )
 
-    def comparison(self, catalogue: Table) -> str:
+    def comparison(self, catalogue: Table, ra_unit: RaUnit | None = None) -> str:
         """How far the stars are from those of the same name in another catalogue, but for the free modes."""
-        known = dict(
-            zip(
-                celestial.table_names(catalogue),
-                celestial.direction(*celestial.table_positions(catalogue)),
-                strict=True,
-            )
-        )
+        solved = KDTree(celestial.direction(self.stars["ra_deg"], self.stars["dec_deg"]))
+        clues = Clues("--ra-unit", ra_unit, lambda found: solved.query(found)[0] < SAME_STAR_RAD, True)
+        catalogue, ra_deg, dec_deg = read_positions(catalogue, clues)
+        known = dict(zip(catalogues.star_names(catalogue), celestial.direction(ra_deg, dec_deg), strict=True))
         shared = np.array([name in known for name in self.stars["star"]])
         stars, modes = self.stars[shared], self.modes[np.repeat(shared, 2)]
         if len(modes) <= modes.shape[1]:

@@ -1,7 +1,7 @@
 """Tiles on the sky: turn a configuration's [sky] table into directions in the truss frame."""
 
 import math
-from pathlib import Path
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -13,11 +13,12 @@ from pff.config import Config, Observation, Section, Vec3
 from pff.errors import InputError, about
 from pff.limits import MAX_PLAN_TARGETS
 from pff.reading.files import read_table
-from pff.sky import celestial
+from pff.reading.tables import Table
+from pff.sky import catalogues, celestial, positions
 
 Position = tuple[float | str, float | str]  # right ascension and declination
 
-DWELL_COLUMNS = ("dwell_s", "dwell", "dwell_seconds", "dwell_time", "exposure_s", "exposure")
+DWELL_COLUMNS = ("dwell_s", "dwell", "dwell_time", "exposure_s", "exposure", "exposure_time", "exptime")
 FIRST_GUIDE_CANDIDATES = 100
 
 
@@ -38,13 +39,14 @@ class Sky(Section, frozen=True):
     target: Position | None = None
     targets: str | tuple[Target, ...] = ()
     dwell_s: float = 10.0
+    ra_unit: positions.RaUnit | None = None  # of plain numbers in the tables, where they do not say
 
 
-def place(config: Config, settings: Sky, folder: Path) -> Config:
+def place(config: Config, settings: Sky) -> Config:
     """The configuration with the attitude, targets and plan of `settings`."""
     config = replace(config, tile=replace(config.tile, attitude_deg=_attitude(settings)))
     with about("sky.targets"):
-        plan = _plan(config, settings, folder)
+        plan = _plan(config, settings)
     target = plan[0].target if plan else None
     if settings.target:
         with about("sky.target"):
@@ -55,14 +57,14 @@ def place(config: Config, settings: Sky, folder: Path) -> Config:
     )
 
 
-def guide(config: Config, settings: Sky, folder: Path) -> Config:
+def guide(config: Config, settings: Sky) -> Config:
     """A placed configuration with the guide stars that `settings` names, or else the best of a catalogue."""
     names = ("", "")
     with about("sky.guide_stars" if settings.guide_stars else "sky.catalogue"):
         if settings.guide_stars:
             directions = [_direction(star) for star in settings.guide_stars]
         else:
-            stars = celestial.read_catalogue(settings.catalogue or "hipparcos", folder)
+            stars = read_catalogue(config, settings)
             first, second = choose_guides(config, stars, settings.guide_band_deg)
             directions = [stars.directions[first], stars.directions[second]]
             names = stars.names[first], stars.names[second]
@@ -71,7 +73,13 @@ def guide(config: Config, settings: Sky, folder: Path) -> Config:
     return replace(config, tile=replace(config.tile, guide_stars=pair, guide_names=names))
 
 
-def choose_guides(config: Config, stars: celestial.Stars, band_deg: float) -> tuple[int, int]:
+def read_catalogue(config: Config, settings: Sky, setting: str = "sky.ra_unit") -> catalogues.Stars:
+    """The stars to choose a placed configuration's guides from. `setting` is where `ra_unit` came from."""
+    clues = positions.Clues(setting, settings.ra_unit, partial(_in_field, config))
+    return catalogues.read_catalogue(settings.catalogue or "hipparcos", clues)
+
+
+def choose_guides(config: Config, stars: catalogues.Stars, band_deg: float) -> tuple[int, int]:
     """The pair with the least attitude noise, √(σ1² + σ2²) / |n0 · (g1 × g2)|, where σ ∝ 10^(m/5).
 
     Both lie within `band_deg` of normal to the guide baseline, and the first lies in the field.
@@ -81,8 +89,7 @@ def choose_guides(config: Config, stars: celestial.Stars, band_deg: float) -> tu
     in_band = abs(directions @ baseline) <= math.sin(math.radians(band_deg))
     seconds = np.flatnonzero(in_band & np.isfinite(stars.magnitudes))
     seconds = seconds[np.argsort(stars.magnitudes[seconds], kind="stable")]
-    in_field = geometry.field_offset_deg(config, directions[seconds]) <= config.field.width_deg / 2
-    firsts = seconds[in_field][:FIRST_GUIDE_CANDIDATES]
+    firsts = seconds[_in_field(config, stars.directions[seconds])][:FIRST_GUIDE_CANDIDATES]
     band = f"within {band_deg:g}° of normal to the baseline"
     remedy = "widen the band, turn the baseline, or use a fuller catalogue"
     if not len(firsts):
@@ -111,7 +118,7 @@ def _attitude(settings: Sky) -> Vec3:
     return ra_deg, dec_deg, (settings.position_angle_deg or 0.0) % 360
 
 
-def _plan(config: Config, settings: Sky, folder: Path) -> tuple[Observation, ...]:
+def _plan(config: Config, settings: Sky) -> tuple[Observation, ...]:
     if settings.targets == "":
         raise InputError("the file's name is empty")
     if not isinstance(settings.targets, str):
@@ -123,35 +130,40 @@ def _plan(config: Config, settings: Sky, folder: Path) -> tuple[Observation, ...
             )
             for target in settings.targets
         )
-    table = read_table(folder / settings.targets)
-    if len(table.rows) > MAX_PLAN_TARGETS:
-        raise InputError(f"{table.source} has {len(table.rows)} targets; the limit is {MAX_PLAN_TARGETS}")
-    column = table.find(*DWELL_COLUMNS)
-    if column is None and any(name.lower().startswith(("dwell", "expos")) for name in table.header):
-        raise InputError(f"{table.source}: give dwell times in seconds, in a column called dwell_s")
-    dwells = (
-        [settings.dwell_s] * len(table.rows) if column is None else table.numbers(column, settings.dwell_s)
-    )
+    table = read_table(settings.targets)
+    if len(table) > MAX_PLAN_TARGETS:
+        raise InputError(f"{table.source} has {len(table)} targets; the limit is {MAX_PLAN_TARGETS}")
+    clues = positions.Clues("sky.ra_unit", settings.ra_unit, partial(_in_field, config), of_all=True)
+    table, ra_deg, dec_deg = positions.read_positions(table, clues)
+    names, dwells_s = catalogues.star_names(table), _dwells_s(table, settings.dwell_s)
     plan = []
-    for line, name, direction, dwell_s in zip(
-        table.lines,
-        celestial.table_names(table),
-        celestial.direction(*celestial.table_positions(table)),
-        dwells,
-        strict=True,
-    ):
-        plan.append(Observation(_in_truss(config, direction), float(dwell_s), name))
-        with about(f"{table.source}, line {line}"):
+    for row, direction in enumerate(celestial.direction(ra_deg, dec_deg)):
+        plan.append(Observation(_in_truss(config, direction), dwells_s[row], names[row]))
+        with about(table.place(row)):
             geometry.check_target(config, plan[-1].target)
-            if dwell_s * config.loop.rate_hz < 1:
-                raise InputError(f"a dwell of {dwell_s:g} s is shorter than one frame")
+            if dwells_s[row] * config.loop.rate_hz < 1:
+                raise InputError(f"a dwell of {dwells_s[row]:g} s is shorter than one frame")
     return tuple(plan)
+
+
+def _dwells_s(table: Table, default_s: float) -> list[float]:
+    column = table.find(*DWELL_COLUMNS)
+    if column is None:
+        if any(name.startswith(("dwell", "expos")) for name in table.names):
+            raise InputError(f"{table.source}: give dwell times in a column called dwell_s, or dwell_min")
+        return [default_s] * len(table)
+    dwells_s = table.numbers(column, blank=math.nan) * (table.scale(column, "s") or 1)
+    return np.where(np.isnan(dwells_s), default_s, dwells_s).tolist()
 
 
 def _direction(position: Position) -> np.ndarray:
     return celestial.direction(
         celestial.degrees(position[0], is_ra=True), celestial.degrees(position[1], is_ra=False)
     )
+
+
+def _in_field(config: Config, directions: np.ndarray) -> np.ndarray:
+    return geometry.field_offset_deg(config, directions @ _axes(config).T) <= config.field.width_deg / 2
 
 
 def _axes(config: Config) -> np.ndarray:

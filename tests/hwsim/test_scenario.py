@@ -67,7 +67,7 @@ def test_files_are_found_beside_the_scenario_that_names_them(tmp_path):
         ("[[timeline]]\nat_s = 1", "either `fault` or `command`"),
         ('[[timeline]]\nfault = "roll_lost"', "measured"),
         ("[motion.wheels]\nspeeds_rpm = [1]\nharmonics = [[1, 1]]", "needs coefficient_unit"),
-        ('[[motion.spectra]]\nfile = "x.csv"\naxes = ["x"]', "needs `unit`"),
+        ('[[motion.spectra]]\nfile = "x.csv"\nunit = "arcsecs"', "line 3.*did you mean `arcsec`"),
         ("[errors]\ntrue_fiducials_m = [[0, 0, 0]]", "one row for each"),
         ("clock.latency_s = 1\nflight.loop.rate_hz = 10000", "4000 frames"),
     ],

@@ -100,6 +100,16 @@ def test_a_wheel_rings_a_mode_that_it_meets():
     assert rms(flex_m) * 2**0.5 / wanted_m == pytest.approx(1, rel=0.01)
 
 
+def test_a_torque_turns_the_body_whatever_the_arm_and_leaves_the_forces_as_they_were():
+    alone = poses(2000, 2, wheels=WHEEL | {"arm_m": 3})[:, :3]
+    both = poses(2000, 2, wheels=WHEEL | {"arm_m": 3, "torque_harmonics": [[4, 1e-4]]})[:, :3]
+    found = tones(both - alone, 2)
+    assert found[120] / (1e-4 * 30**2 * passed(120) / (20_000 * (240 * np.pi) ** 2)) == pytest.approx(
+        1, rel=1e-4
+    )
+    assert np.sort(found)[-2] < 1e-4 * found[120]
+
+
 def test_wheel_speeds_drift():
     wheels = WHEEL | {"harmonics": [[1, 2e-4]], "swing_rpm": 120, "swing_period_s": 10}
     phase = np.unwrap(np.angle(hilbert(poses(500, 14, wheels=wheels)[:, 0])))[1000:-1000:100]
@@ -153,9 +163,7 @@ def test_recorded_attitude(tmp_path, unit):
     [
         ("spectra", "1,2\n3,-40\n", "line 2.*negative"),
         ("spectra", "3,2\n1,2\n", "line 2.*not above the frequency"),
-        ("spectra", "1,2,3\n2,2,3\n", "has 3 columns of numbers, but the scenario describes 2"),
-        ("spectra", "yaw,Freq (Hz)\n1,1\n2,2\n", "put frequency first"),
-        ("series", "time_ms,yaw\n0,0\n2000,0\n", "time_ms must be in hertz or seconds"),
+        ("spectra", "1,2,3\n2,2,3\n", "has 2 further columns of numbers.*has 1 in `axes`"),
         ("spectra", "1,2\n", "two rows"),
         ("spectra", "1,1e9\n2,1e9\n", "is the unit deg"),
         ("series", "0,0\n0.5,0\n", "covers 0.5 s"),
@@ -187,7 +195,14 @@ def test_published_tables_work_as_they_are():
     assert found[101] / (2.18e-7 * 1e4 * passed(101) / (2e4 * (202 * np.pi) ** 2)) == pytest.approx(
         1, rel=1e-3
     )
-    run = figures(base="nominal", duration_s=6, motion={"spectra": spectra, "wheels": wheels})
+    torques = {"torque_file": str(DATA / "radial_torque_harmonics_coefficients.csv")}
+    found = tones(
+        poses(4000, 1, wheels=torques | {"speeds_rpm": [6000], "coefficient_unit": "N/Hz^2"})[:, :3], 1
+    )
+    assert found[101] / (6.3e-9 * 1e4 * passed(101) / (2e4 * (202 * np.pi) ** 2)) == pytest.approx(
+        1, rel=1e-3
+    )
+    run = figures(base="nominal", duration_s=6, motion={"spectra": spectra, "wheels": wheels | torques})
     assert run.good == 6000 and run.residual_rms_m < 5e-9
 
 

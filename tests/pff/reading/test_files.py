@@ -7,11 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pff.errors import InputError
+from pff.reading.delimited import parse_table
 from pff.reading.files import MAX_SETTINGS_BYTES, read_table, read_toml
-from pff.reading.tables import parse_table, write_table
+from pff.reading.tables import write_table
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"
 CLEAN = "name,ra,dec\nVéga,279.25,38.5\nHIP 7,0.125,-1.5e-3\n"
+
+
+def array(table):
+    return np.column_stack([table.numbers(column) for column in range(table.width)])
 
 
 @pytest.mark.parametrize(
@@ -79,13 +84,13 @@ def test_a_table_reads_the_same_however_it_was_saved(text):
 )
 def test_a_bad_table_names_the_line_and_the_cause(text, message):
     with pytest.raises(InputError, match=f"^t.csv.*{message}"):
-        parse_table(text, "t.csv").array()
+        array(parse_table(text, "t.csv"))
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data files are absent")
 @pytest.mark.parametrize("name", ["pointing_model_psd.csv", "radial_force_harmonics_coefficients.csv"])
 def test_outside_tables_read_as_they_are(name):
-    assert np.array_equal(read_table(SHARED / name).array(), np.loadtxt(SHARED / name, delimiter=","))
+    assert np.array_equal(array(read_table(SHARED / name)), np.loadtxt(SHARED / name, delimiter=","))
 
 
 @pytest.mark.parametrize(
@@ -113,7 +118,7 @@ def test_bad_settings_are_refused_with_the_cause(tmp_path, data, message):
 @given(st.text('ab12.,;\t "#\n-e=', max_size=60))
 def test_any_text_is_a_table_or_an_input_error(text):
     try:
-        values = parse_table(text, "t.csv").array()
+        values = array(parse_table(text, "t.csv"))
     except InputError as error:
         assert str(error).startswith("t.csv")
     else:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from pff import geometry
 from pff.configure import parse_config
 from pff.errors import InputError
-from pff.sky import celestial
+from pff.sky import catalogues, celestial
 
 VEGA = ["18:36:56.34", "+38:47:01.3"]
 GUIDES = [[0, 1], [90, 0]]
@@ -30,6 +30,17 @@ GUIDES = [[0, 1], [90, 0]]
         ("−16° 42′ 36″", False, -16.71),
         ("+16 42 36,0", False, 16.71),
         ("16.5°", False, 16.5),
+        ("18H30M36S", True, 277.65),
+        ("18:30", True, 277.5),
+        ("18 30.6", True, 277.65),
+        ("- 0º 30’ 36''", False, -0.51),
+        ("-16d42m36s", False, -16.71),
+        ("16d42", False, 16.7),
+        ("16d", False, 16),
+        ("16,5°", False, 16.5),
+        ("16d42m36sS", False, -16.71),
+        ("38.7 deg", False, 38.7),
+        ("1 rad", True, 57.29577951308232),
     ],
 )
 def test_angles_as_astronomers_write_them(text, is_ra, expected):
@@ -46,6 +57,10 @@ def test_angles_as_astronomers_write_them(text, is_ra, expected):
         ("2h", False),
         ("", False),
         ("1.5:30", False),
+        ("1:60:00", False),
+        ("1,5", False),
+        ("nan", False),
+        ("5 km", False),
     ],
 )
 def test_impossible_angles_are_refused(text, is_ra):
@@ -92,7 +107,7 @@ def test_a_target_list_becomes_the_plan(tmp_path):
         ("ra,dec\n1,1\n9,0\n", {}, "t.csv, line 3: the target is outside the field"),
         ("ra,dec\n1,95\n", {}, "t.csv, line 2: .*not a declination"),
         ("x,dec\n1,1\n", {}, "needs a column called ra"),
-        ("ra,dec,dwell_min\n1,1,1\n", {}, "in seconds"),
+        ("ra,dec,dwell_frames\n1,1,1\n", {}, "called dwell_s"),
         ("ra,dec\n" + "1,1\n" * 4097, {}, "limit is 4096"),
         ("ra,dec\n1,1\n", {"catalogue": "hipparcos"}, "keep one"),
         ("ra,dec\n1,1\n", {"quaternion": [0, 0, 0, 1]}, "one attitude"),
@@ -110,7 +125,7 @@ def test_a_bad_tile_is_refused_with_the_reason(tmp_path, table, change, message)
 
 def test_hipparcos_gives_vega_and_a_bright_star_across_the_baseline():
     config = parse_config({"sky": {"centre": VEGA, "position_angle_deg": 30}})
-    stars = celestial.hipparcos()
+    stars = catalogues.hipparcos()
     assert config.tile.guide_names[0] == "HIP 91262"
     assert np.degrees(np.arccos(config.tile.guide_stars[0][2])) * 3600 < 4  # nine years of proper motion
     assert stars.magnitudes[stars.names.index(config.tile.guide_names[1])] < 3

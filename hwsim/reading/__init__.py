@@ -1,0 +1,1 @@
+"""Users' tables of motion: attitude histories, pointing spectra and wheel harmonics."""
