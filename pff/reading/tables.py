@@ -174,7 +174,9 @@ def note_lines(source: str, lines: Sequence[int], remark: str, counted_in: str =
     """One note for any number of lines, and none for none."""
     more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
     if lines:
-        note(f"{source}, {counted_in}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}: {remark}")
+        note(
+            f"{source}, {counted_in}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}: {remark}"
+        )
 
 
 def with_point(number: str) -> str:
