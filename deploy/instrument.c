@@ -4,7 +4,7 @@
  *     pff run --sensors tcp://127.0.0.1:7701 --commands tcp://127.0.0.1:7702 &
  *     ./instrument tcp://127.0.0.1:7701 tcp://127.0.0.1:7702 5000
  *
- * Replace measure() with your gauges and follow() with your delay line. Here the reference truss nods
+ * Replace measure() with your gauges and move_to() with your delay line. Here the reference truss nods
  * and swells, so the true delay is known, and the program prints how far the loop was from it.
  */
 #define _POSIX_C_SOURCE 200809L
@@ -16,10 +16,13 @@
 #include <time.h>
 #include <zmq.h>
 
-enum { LINKS = 14, PERIOD_NS = 1000000, PATIENCE_MS = 60000 };
+enum { LINKS = 14, PERIOD_NS = 1000000, PATIENCE_MS = 60000, MAX_PATH = 256, RAMP_NS = 50000000 };
 
 typedef struct { double links_m[LINKS], delays_m[2], roll_m, truth_m; } Readings;
-typedef struct { double seq, status, estimate_m, delay_m, rate_m_s, for_ns; } Command;
+typedef struct {
+    double seq, t_ns, status, estimate_m, delay_m, rate_m_s, for_ns, path_step_ns, path_m[MAX_PATH];
+    int path_points;
+} Command;
 
 /* ---- The hardware ---- */
 
@@ -52,13 +55,30 @@ static Readings measure(int64_t seq) {
 }
 
 static long solved;
-static double worst_m;
+static double worst_m, position_m;
 
-/* At time t_ns a delay line should be at delay_m + rate_m_s * (t_ns - for_ns) * 1e-9. */
-static void follow(const Command *command) {
+static void move_to(double setpoint) { position_m = setpoint; }
+
+static void grade(const Command *command) {
     if (command->status > 1) return;
     solved++;
     worst_m = fmax(worst_m, fabs(command->estimate_m - measure((int64_t)command->seq).truth_m));
+}
+
+/* ---- The setpoint ---- */
+
+/* Where the delay line should be at instrument time t_ns. Call it as often as your servo runs.
+ * Up to for_ns that is on the ramp. Then it is on the path, if there is one, and stops at its last point.
+ * A ramp without a path stops too, so that the line cannot run away when commands no longer come. */
+static double setpoint_m(const Command *command, int64_t t_ns) {
+    double ahead_ns = fmax((double)t_ns, command->t_ns) - command->for_ns;
+    if (ahead_ns <= 0 || command->path_points == 0 || !(command->path_step_ns > 0))
+        return command->delay_m + command->rate_m_s * fmin(ahead_ns, RAMP_NS) * 1e-9;
+    double along = ahead_ns / command->path_step_ns;
+    if (along >= command->path_points) return command->path_m[command->path_points - 1];
+    int point = (int)along;
+    double before_m = point ? command->path_m[point - 1] : command->delay_m;
+    return before_m + (command->path_m[point] - before_m) * (along - point);
 }
 
 /* ---- As much MessagePack as the protocol needs ---- */
@@ -131,30 +151,41 @@ static int is(Value value, const char *text) {
     return value.size == strlen(text) && !memcmp(value.text, text, value.size);
 }
 
-/* ---- The bus ---- */
-
 enum Heard { SILENCE, OTHER, PONG, COMMAND };
+
+/* Only a command replaces `*command`. */
+static enum Heard parse(Reader in, Command *command) {
+    enum Heard heard = OTHER;
+    Command read = {0};
+    for (uint64_t pairs = next(&in).items / 2; pairs && in.at < in.end; pairs--) {
+        Value key = next(&in), value = next(&in);
+        for (uint64_t inner = value.items; inner && in.at < in.end; inner--) {
+            Value item = next(&in);
+            inner += item.items;
+            if (is(key, "path_m") && read.path_points < MAX_PATH) read.path_m[read.path_points++] = item.number;
+        }
+        if (is(key, "type")) heard = is(value, "command") ? COMMAND : is(value, "pong") ? PONG : OTHER;
+        if (is(key, "seq")) read.seq = value.number;
+        if (is(key, "t_ns")) read.t_ns = value.number;
+        if (is(key, "status")) read.status = value.number;
+        if (is(key, "estimate_m")) read.estimate_m = value.number;
+        if (is(key, "delay_m")) read.delay_m = value.number;
+        if (is(key, "rate_m_s")) read.rate_m_s = value.number;
+        if (is(key, "for_ns")) read.for_ns = value.number;
+        if (is(key, "path_step_ns")) read.path_step_ns = value.number;
+    }
+    if (heard == COMMAND) *command = read;
+    return heard;
+}
+
+/* ---- The bus ---- */
 
 static enum Heard receive(void *commands, long timeout_ms, Command *command) {
     uint8_t packet[16384];
     zmq_pollitem_t item = {commands, 0, ZMQ_POLLIN, 0};
     if (zmq_poll(&item, 1, timeout_ms) < 1) return SILENCE;
     int size = zmq_recv(commands, packet, sizeof packet, 0);
-    if (size < 1 || size > (int)sizeof packet) return OTHER;
-    Reader in = {packet, packet + size};
-    enum Heard heard = OTHER;
-    for (uint64_t pairs = next(&in).items / 2; pairs && in.at < in.end; pairs--) {
-        Value key = next(&in), value = next(&in);
-        for (uint64_t inner = value.items; inner && in.at < in.end; inner--) inner += next(&in).items;
-        if (is(key, "type")) heard = is(value, "command") ? COMMAND : is(value, "pong") ? PONG : OTHER;
-        if (is(key, "seq")) command->seq = value.number;
-        if (is(key, "status")) command->status = value.number;
-        if (is(key, "estimate_m")) command->estimate_m = value.number;
-        if (is(key, "delay_m")) command->delay_m = value.number;
-        if (is(key, "rate_m_s")) command->rate_m_s = value.number;
-        if (is(key, "for_ns")) command->for_ns = value.number;
-    }
-    return heard;
+    return size < 1 || size > (int)sizeof packet ? OTHER : parse((Reader){packet, packet + size}, command);
 }
 
 static void send_frame(void *sensors, int64_t seq, int64_t t_ns) {
@@ -191,19 +222,22 @@ int main(int argc, char **argv) {
     struct timespec due;
     clock_gettime(CLOCK_MONOTONIC, &due);
     long frames = atol(argv[3]);
+    int commanded = 0;
     for (int64_t seq = 0; seq < frames; seq++) {
         int64_t t_ns = (int64_t)due.tv_sec * 1000000000 + due.tv_nsec;
         send_frame(sensors, seq, t_ns);
         due = (struct timespec){(t_ns + PERIOD_NS) / 1000000000, (t_ns + PERIOD_NS) % 1000000000};
         if (!lockstep) clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &due, NULL);
         while ((heard = receive(commands, lockstep ? PATIENCE_MS : 0, &command)) != SILENCE) {
-            if (heard == COMMAND) follow(&command);
+            if (heard == COMMAND) commanded = 1, grade(&command);
             if (heard == COMMAND && lockstep) break;
         }
         if (lockstep && heard == SILENCE) return fail(argv[2], "the loop stopped answering");
+        if (commanded) move_to(setpoint_m(&command, t_ns + PERIOD_NS));
     }
 
     printf("%ld frames sent, %ld solved, worst error %.3f pm\n", frames, solved, worst_m * 1e12);
+    printf("the delay line ends %.3f nm from the fringe\n", fabs(position_m - measure(frames).truth_m) * 1e9);
     zmq_close(sensors), zmq_close(commands), zmq_ctx_term(context);
     return solved == 0;
 }

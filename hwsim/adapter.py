@@ -5,8 +5,8 @@ with Adapter("flight.toml") as bus:
     for seq, t_ns in bus.frames():
         bus.metrology(seq, t_ns, gauges.read_m())
         bus.guide(seq, t_ns, guides.read_m())
-        if command := bus.command():
-            delay_line.follow(command.delay_m, command.rate_m_s, command.for_ns)
+        if (setpoint_m := bus.setpoint_m(t_ns)) is not None:
+            delay_line.move_to(setpoint_m)
 """
 
 import time
@@ -17,6 +17,7 @@ from typing import Self, SupportsFloat
 
 import zmq
 
+from hwsim.links.clock_steps import ClockSteps
 from hwsim.links.listener import Listener
 from pff.bus import endpoints, sockets
 from pff.bus.subscription import Subscription
@@ -26,6 +27,7 @@ from pff.errors import InputError
 from pff.wire.packets import Command, Guide, Metrology, Packet, Ping, Science, Tick, pack
 
 Reading = SupportsFloat | None  # in metres; None or NaN when the sensor has no reading
+RAMP_NS = 50_000_000  # how far a command without a path is followed, unless two periods are longer
 
 
 class Adapter:
@@ -47,13 +49,16 @@ class Adapter:
             commands = stack.enter_context(Subscription(context, bus.commands, security, security.loop_key))
             self._commands = stack.enter_context(Listener(commands))
             self._stack = stack.pop_all()
-        self._subscribed = False
+        self._subscribed, self._period_ns = False, round(1e9 / self.config.loop.rate_hz)
+        self._steps = ClockSteps(self._period_ns)
+        self._newest: Command | None = None
+        self._unread = False
 
     def wait_for_loop(self, timeout_s: float = 60.0) -> None:
         """Return once both paths are up. What is sent before that is lost."""
         deadline, commands = time.monotonic() + timeout_s, self._commands
         commands.take(0)  # what came earlier says nothing of the loop now
-        commands.heard = False
+        commands.heard = self._unread = False
         while time.monotonic() < deadline:
             while self._sensors.poll(0):
                 self._subscribed = self._sensors.recv().startswith(b"\x01")
@@ -70,20 +75,25 @@ class Adapter:
         Both come from the host's monotonic clock, so all processes on one host agree on them.
         A frame that a slow driver overran is skipped.
         """
-        period_ns = round(1e9 / self.config.loop.rate_hz)
-        while True:
-            seq = time.monotonic_ns() // period_ns + 1
-            time.sleep(max(0, seq * period_ns - time.monotonic_ns()) * 1e-9)
-            yield seq, seq * period_ns
+        return _ticks(self._period_ns, 0)
+
+    def guide_frames(self, phase_s: float = 0.0) -> Iterator[tuple[int, int]]:
+        """The same at `guides.rate_hz`, with a count of its own, for the process that reads the guides."""
+        return _ticks(round(1e9 / self.config.guide_rate_hz), round(phase_s * 1e9))
 
     def metrology(self, seq: int, t_ns: int, links_m: Iterable[Reading]) -> None:
         """Each link's change in length since the tile began, in the order of `truss.links`."""
         self._send(
             Metrology(int(seq), int(t_ns), _readings("links_m", links_m, len(self.config.truss.links)))
         )
+        self._steps.note(int(seq), int(t_ns), time.monotonic_ns())
 
     def guide(self, seq: int, t_ns: int, delays_m: Iterable[Reading], roll_m: Reading = None) -> None:
-        """The two guide delays. Give `roll_m` only if the instrument measures it."""
+        """The two guide delays. Give `roll_m` only if the instrument measures it.
+
+        With `guides.rate_hz`, `seq` counts the guides' own samples. However late a sample is read out, its
+        `t_ns` is the middle of its exposure, on the metrology's clock.
+        """
         self._send(Guide(int(seq), int(t_ns), _readings("delays_m", delays_m, 2), _reading(roll_m)))
 
     def science(self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None) -> None:
@@ -96,7 +106,27 @@ class Adapter:
 
     def command(self, timeout_s: float = 0.0) -> Command | None:
         """The newest command since the last call, waiting this long for one."""
-        return self._commands.take(timeout_s)
+        self._listen(0.0 if self._unread else timeout_s)
+        unread, self._unread = self._unread, False
+        return self._newest if unread else None
+
+    def setpoint_m(self, t_ns: int) -> float | None:
+        """Where the delay line should be at this instrument time; None until the first command.
+
+        If no newer command comes, that follows the newest one's path and then stops. Without a path it
+        follows the ramp for 50 ms. It allows for a wrap or a step of the clock that `metrology` has seen.
+        """
+        self._listen(0.0)
+        if (command := self._newest) is None:
+            return None
+        t_ns = int(t_ns) - self._steps.since_ns(command.t_ns)
+        if not command.path_m:
+            t_ns = min(t_ns, command.for_ns + max(RAMP_NS, 2 * self._period_ns))
+        return command.setpoint_m(t_ns)
+
+    def _listen(self, timeout_s: float) -> None:
+        if (command := self._commands.take(timeout_s)) is not None:
+            self._newest, self._unread = command, True
 
     def _send(self, packet: Packet) -> None:
         self._sensors.send(pack(packet))
@@ -109,6 +139,14 @@ class Adapter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _ticks(period_ns: int, phase_ns: int) -> Iterator[tuple[int, int]]:
+    while True:
+        seq = (time.monotonic_ns() - phase_ns) // period_ns + 1
+        t_ns = seq * period_ns + phase_ns
+        time.sleep(max(0, t_ns - time.monotonic_ns()) * 1e-9)
+        yield seq, t_ns
 
 
 def _reading(value: Reading) -> float | None:

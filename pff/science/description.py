@@ -11,7 +11,9 @@ LISTED_TARGETS = 20
 
 
 def describe(config: Config) -> str:
-    return "\n\n".join("\n".join(part(config)) for part in (_truss, _tile, _gauges, _plan)).rstrip()
+    return "\n\n".join(
+        "\n".join(part(config)) for part in (_truss, _tile, _gauges, _guides, _commands, _plan)
+    ).rstrip()
 
 
 def printable(name: str) -> str:
@@ -84,6 +86,49 @@ def _gauges(config: Config) -> list[str]:
         seen = seen if fault_m < np.inf else "   no other link checks it"
         lines += [f"  {f'{start}-{end}':<6}{abs(gain):11.3f}{seen}"]
     return lines
+
+
+def _guides(config: Config) -> list[str]:
+    guides, reacquire_s = config.guides, config.screen.reacquire_s
+    if guides.rate_hz is None:
+        lines = [
+            "Guides: one packet in each frame, with the frame's seq",
+            "  slower, or late     set guides.rate_hz; also if they have a counter of their own",
+        ]
+    else:
+        period_s, oldest_s = 1 / guides.rate_hz, config.guide_max_age_s
+        latency = f"up to {(oldest_s - period_s) * 1e3:.4g} ms later than the metrology"
+        if oldest_s < period_s:
+            latency = "none: guides.max_age_s is under their period, so the loop would coast between samples"
+        lines = [
+            f"Guides: a stream at {guides.rate_hz:g} Hz, at any phase and with their own seq",
+            f"  frames per sample   {period_s * config.loop.rate_hz:.4g}",
+            "  t_ns                the middle of the exposure, on the metrology's clock",
+            f"  oldest sample used  {oldest_s * 1e3:.4g} ms",
+            f"  latency allowed     {latency}",
+            f"  motion resolved     below {guides.rate_hz / 2:g} Hz; a faster vibration is aliased",
+        ]
+    step = "holds until `pff ctl track`; see screen.reacquire_s"
+    if reacquire_s is not None:
+        step = f"is accepted after {reacquire_s:g} s, at status 1"
+    hop = "is not repaired; set guides.wavelength_m"
+    if guides.wavelength_m:
+        hop = f"is repaired, if it is whole fringes of {guides.wavelength_m * 1e9:g} nm"
+    return [*lines, f"  a hop               {hop}", f"  any other step      {step}"]
+
+
+def _commands(config: Config) -> list[str]:
+    rate_hz, predictor = config.loop.rate_hz, config.predictor
+    path = "none, so during a stall the delay line follows a ramp; see predictor.horizon_s"
+    if predictor.horizon_s:
+        path = f"{predictor.horizon_s * 1e3:g} ms beyond the lead"
+    return [
+        f"Commands: one every {1e3 / rate_hz:.4g} ms",
+        f"  stamp jitter        up to {0.2e6 / rate_hz:.4g} µs is allowed, which is a fifth of a period",
+        f"  lead                {predictor.lead_s * 1e3:g} ms"
+        + ("" if predictor.enabled else ", with no prediction"),
+        f"  path ahead          {path}",
+    ]
 
 
 def _plan(config: Config) -> list[str]:

@@ -4,15 +4,17 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import islice
 
 import pytest
 import zmq
 from msgspec.structs import replace
 
 from hwsim.adapter import Adapter
+from hwsim.links.clock_steps import ClockSteps
 from pff.bus import sockets
 from pff.bus.security import make_keys
-from pff.config import Config, Security
+from pff.config import Config, Guides, Security
 from pff.wire.packets import Command, Pong, pack
 from tests.peers import ROOT, free_addresses
 from tests.processes import PATIENCE_S, until
@@ -65,6 +67,41 @@ def test_after_a_pause_it_gives_the_newest_command_although_a_pong_followed(cont
         time.sleep(0.3)
         assert until(adapter.command).cycle == 20_000
         assert adapter.command() is None
+
+
+def test_the_setpoint_follows_the_newest_command_and_leaves_it_to_be_read(context, bus):
+    loop = sockets.bind(context, zmq.PUB, bus.commands)
+    ramp = Command(2, 7, 7_000_000, 0, 0.0, 0.0, 1.0, 1.0, 9_000_000)
+    with Adapter(Config(bus=bus)) as adapter:
+        assert adapter.setpoint_m(0) is None
+        join(loop, adapter)
+        loop.send(pack(ramp))
+        until(lambda: adapter.setpoint_m(9_000_000) == 1)
+        assert adapter.setpoint_m(10**12) == pytest.approx(1.05)
+        assert (adapter.command(), adapter.command()) == (ramp, None)
+        loop.send(pack(replace(ramp, path_m=(2.0, 4.0), path_step_ns=100_000_000)))
+        until(lambda: adapter.setpoint_m(10**12) == 4)
+        adapter.metrology(7, 7_000_000, [0] * 14)
+        adapter.metrology(8, 0, [0] * 14)  # the clock wraps at 8 ms
+        assert adapter.setpoint_m(151_000_000) == 3
+
+
+@pytest.mark.parametrize(
+    ("seq", "t_ms", "host_ms", "step_ms"),
+    [(8, 108.2, 1, 0), (8, 5108, 1, 5000), (8, 3, 1, -105), (8, 308, 201, 0), (27, 127, 0, 0)],
+    ids=["jitter", "forwards", "back", "a pause", "lost frames"],
+)
+def test_only_a_step_of_the_clock_is_taken_for_one(seq, t_ms, host_ms, step_ms):
+    steps = ClockSteps(1_000_000)
+    steps.note(7, 107_000_000, 0)
+    steps.note(seq, round(t_ms * 1e6), host_ms * 1_000_000)
+    assert (steps.since_ns(107_000_000), steps.since_ns(round(t_ms * 1e6))) == (step_ms * 1_000_000, 0)
+
+
+def test_guides_are_paced_at_their_own_rate_and_phase(bus):
+    with Adapter(Config(bus=bus, guides=Guides(rate_hz=250))) as adapter:
+        stamps = list(islice(adapter.guide_frames(phase_s=0.0015), 3))
+    assert all(t_ns == seq * 4_000_000 + 1_500_000 for seq, t_ns in stamps) and len(set(stamps)) == 3
 
 
 def test_it_survives_a_restart_of_the_loop_over_tcp_while_it_reads_nothing(context, bus):

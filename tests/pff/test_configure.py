@@ -155,4 +155,5 @@ def test_the_manuals_examples_load():
 
 
 def test_the_starting_file_sets_only_defaults():
-    assert load_config(Path(geometry.__file__).with_name("starter.toml")) == Config()
+    starter = load_config(Path(geometry.__file__).with_name("starter.toml"))
+    assert starter == Config(guides={"wavelength_m": 600e-9})

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from hwsim.adapter import Adapter
 from pff.config import Config
 from pff.errors import InputError
+from pff.wire.packets import Command, pack
 from tests.hwsim.testbench import peers
 from tests.hwsim.testbench.peers import flying, started
 
@@ -49,9 +50,36 @@ def test_the_c_instrument_gets_exact_commands(program, bus, tmp_path, mode):
         said = subprocess.check_output(
             [program, bus.sensors, bus.commands, "1000", *mode], text=True, timeout=200
         )
-    solved, worst_pm = re.fullmatch(r"1000 frames sent, (\d+) solved, worst error (\S+) pm\n", said).groups()
+    lines = r"1000 frames sent, (\d+) solved, worst error (\S+) pm\nthe delay line ends (\S+) nm .*\n"
+    solved, worst_pm, left_nm = re.fullmatch(lines, said).groups()
+    assert float(left_nm) < 1 or not mode
     assert int(solved) == 1000 if mode else int(solved) > 0
     assert float(worst_pm) < 1
+
+
+SETPOINTS = """
+#define main instrument
+#include "%s"
+#undef main
+int main(int argc, char **argv) {
+    uint8_t packet[16384];
+    Command command = {0};
+    parse((Reader){packet, packet + fread(packet, 1, sizeof packet, stdin)}, &command);
+    for (int k = 1; k < argc; k++) printf("%%.17g\\n", setpoint_m(&command, atoll(argv[k])));
+}
+"""
+
+
+def test_the_c_setpoint_is_pythons(program, tmp_path):
+    (tmp_path / "setpoints.c").write_text(SETPOINTS % SOURCE)
+    subprocess.run(["cc", "-o", "setpoints", "setpoints.c", "-lzmq", "-lm"], cwd=tmp_path, check=True)
+    times_ns = [-5, *range(6_000_000, 300_000_000, 700_001)]
+    for points in (0, 1, 30, 256):
+        path_m = tuple(np.random.default_rng(points).normal(1, 1e-6, points).tolist())
+        command = Command(1, 7, 7_000_000, 0, 1, 0, 1, 1e-4, 9_000_000, path_m=path_m, path_step_ns=1_000_000)
+        said = subprocess.check_output([tmp_path / "setpoints", *map(str, times_ns)], input=pack(command))
+        wanted_m = [command.setpoint_m(t_ns if points else min(t_ns, 59_000_000)) for t_ns in times_ns]
+        assert [float(word) for word in said.split()] == pytest.approx(wanted_m, abs=1e-15, rel=0)
 
 
 def test_the_c_instrument_passes_verify(program, hwsim, tmp_path):
