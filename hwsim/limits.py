@@ -1,7 +1,7 @@
 """A scenario's limits, as it writes them."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta
 from msgspec.structs import asdict, force_setattr
@@ -14,7 +14,8 @@ UNITS = {
     "m": {"m": 0, "mm": -3, "um": -6, "µm": -6, "μm": -6, "nm": -9, "pm": -12},  # as powers of ten
     "s": {"s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9},
 }
-AT_LEAST = ("visibility", "visibility_min", "good")
+AT_LEAST = ("visibility", "visibility_min", "good", "solved_share")
+VARIED: dict[str, Any] = {"judging": {}}  # a change to a scenario that only leaves its `limits.as_is` behind
 
 Natural = Annotated[int, Meta(ge=0)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
@@ -46,6 +47,8 @@ class Bounds(Section, frozen=True, omit_defaults=True):
     error_max_m: Quantity = None
     prediction_rms_m: Quantity = None
     prediction_max_m: Quantity = None
+    beyond_bound: Count = None
+    bound_median_m: Quantity = None
     jump_m: Quantity = None
     recovery_s: Quantity = None
     latency_p50_s: Quantity = None
@@ -56,6 +59,9 @@ class Bounds(Section, frozen=True, omit_defaults=True):
     degraded: Count = None
     coasting: Count = None
     holding: Count = None
+    solved_share: Fraction | None = None
+    off_target: Count = None
+    missed_share: Fraction | None = None
     misses: Count = None
     answered_late: Count = None
     answered_twice: Count = None

@@ -1,10 +1,13 @@
 """What a run comes to, as plain data."""
 
-from typing import Any
+from typing import Any, Literal
 
 from msgspec import Struct, field
 
 from hwsim.timeline import Event
+
+Relation = Literal["≤", "≥", "="]
+Verdict = Literal["pass", "inconclusive", "fail", "error", "unjudged"]
 
 
 class SoftwareError(RuntimeError):
@@ -28,6 +31,8 @@ class Figures(Struct, kw_only=True):
     error_max_m: float | None = None
     prediction_rms_m: float | None = None  # delay_m against the truth at for_ns, after settling
     prediction_max_m: float | None = None
+    beyond_bound: int | None = None  # commands further from that truth than their own error bound
+    bound_median_m: float | None = None
     jump_m: float | None = None  # the largest step of the setpoint that nobody commanded
     recovery_s: float | None = None  # the longest; infinite if the loop never recovered
     # From a frame's intended tick to its command, on the instrument's clock. Real time only.
@@ -41,6 +46,9 @@ class Figures(Struct, kw_only=True):
     degraded: int = 0
     coasting: int = 0
     holding: int = 0
+    solved_share: float | None = None  # of the settled frames that nothing kept from being solved
+    off_target: int = 0  # answered for a target or a baseline that was not asked for
+    missed_share: float | None = None
     misses: int = 0  # sent whole and on time, but answered late, never, or by the cut-off
     answered_late: int = 0
     answered_twice: int = 0
@@ -50,6 +58,24 @@ class Figures(Struct, kw_only=True):
     cycle_breaks: int = 0  # `cycle` was not one higher than before
     strays: int = 0  # for no frame that the instrument knows
     refused: int = 0  # operator's commands
+
+
+class Check(Struct):
+    """One limit against one figure."""
+
+    name: str
+    limit: float
+    value: float | None
+    passed: bool | None  # None where this run cannot tell; `note` says why
+    relation: Relation = "≤"
+    note: str = ""
+    inconclusive: bool = False  # not met, but met while the commands were on time
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.passed is None:
+            return "inconclusive" if self.inconclusive else "unjudged"
+        return "pass" if self.passed else "fail"
 
 
 class Happening(Struct):
@@ -70,6 +96,9 @@ class Curves(Struct):
 
 
 class Outcome(Struct, kw_only=True):
+    verdict: Verdict = "unjudged"  # by the scenario's own limits
+    checks: list[Check] = []
+    advice: list[str] = []  # where missed deadlines cost a limit: their share, their causes and what to try
     scenario: str
     seed: int
     lockstep: bool
@@ -78,7 +107,10 @@ class Outcome(Struct, kw_only=True):
     wall_s: float = 0.0
     error: str | None = None  # why the run ended early
     figures: Figures
+    unknown: dict[str, str] = {}  # figures by which this run cannot be judged, and why
     counts: dict[str, int] | None = None  # the loop's events, summed over restarts; None without `control`
     timing: dict[str, Any] | None = None  # the loop's own
     timeline: list[Happening] = []
+    output: str = ""  # all that the software printed, if the rig started it as a program
     curves: Curves = field(default_factory=Curves)
+    trace: dict[str, Any] = {}  # if asked for: a NumPy array for each column, with a value for each frame

@@ -13,6 +13,8 @@ import numpy as np
 
 from hwsim.instrument.simulator import BLOCK, Simulator
 from hwsim.judging.examiner import Examiner, OnFrames
+from hwsim.judging.trace import EventLog, whole_trace
+from hwsim.judging.verdict import OTHER_AIM, judged
 from hwsim.links.bus import BusLink
 from hwsim.links.codec import as_command
 from hwsim.links.director import Director
@@ -26,10 +28,12 @@ from pff.compiled.jit import cache_folder
 from pff.errors import InputError
 from pff.reading.schema import convert
 from pff.wire.packets import Command
-from pff.writing.outputs import check_writable
+from pff.writing.kinds import KEPT
+from pff.writing.outputs import check_outputs
 
 PFF = Software()
 NAP_S = 0.05
+AWAKE_FRAMES = 10
 LAST_ANSWERS_S = 0.2  # how long a summing-up waits for the commands that are on their way
 
 
@@ -43,8 +47,12 @@ class Rig:
         lockstep: bool = True,
         record: str | Path | None = None,
         on_frames: OnFrames | None = None,
+        trace: bool = False,
     ) -> None:
-        """`on_frames` is given every frame, graded, in blocks of `hwsim.instrument.state.Frame`."""
+        """With `trace`, an outcome has every frame's truth, setpoint, position, residual and more.
+
+        `on_frames` is given every frame, graded, in blocks of `hwsim.instrument.state.Frame`.
+        """
         scenario = checked(scenario)
         self.scenario, self.software, self.lockstep = scenario, software, lockstep
         self.last_frame = math.inf  # frames from here on are played but not judged
@@ -54,16 +62,17 @@ class Rig:
                 raise InputError("only pff can be asked to record; give other software its own option")
             if path.is_file():
                 raise InputError(f"{path} exists; a recording needs a new name")
-            check_writable(path, overwrite=False)
+            check_outputs([(path, KEPT)])
         self._simulator = simulator = Simulator(scenario, lockstep)
-        self._state, self._examiner = simulator.state, Examiner(simulator, lockstep, on_frames)
+        self._state, self._examiner = simulator.state, Examiner(simulator, lockstep, on_frames, trace)
+        self._events = EventLog() if trace else None
         local = lockstep and software.is_pff and not software.bus
         self.link = LocalLink(simulator, path) if local else BusLink(simulator, software, lockstep, path)
         self._director = Director(simulator, self.link, self._examiner.tally, lockstep)
         self._feeder = Feeder(simulator, lambda: self._examiner.keep_up(self.last_frame))
         self._stack, self._began_s = ExitStack(), time.monotonic()
         for event in scenario.timeline:
-            self._director.plan(event, simulator.frames_in(event.at_s))
+            self._plan(event, simulator.frames_in(event.at_s))
 
     def __enter__(self) -> Self:
         folder = cache_folder("hwsim")
@@ -76,6 +85,7 @@ class Rig:
             stack.callback(self.link.close)
             self.link.open()
             self._director.begin(self.software)
+            self._note_events()
             if isinstance(self.link, BusLink) and not self.lockstep:
                 self._feeder.start()
                 stack.callback(self._feeder.stop)
@@ -123,7 +133,7 @@ class Rig:
             self._director.act(self.frame)
             until = int(min(end, self.frame + BLOCK, self._director.next_frame))
             self._simulator.release(until)
-            self.link.play(until)
+            self._play(until)
             self._examiner.keep_up(self.last_frame)
 
     def wait(self, seconds: float) -> None:
@@ -160,33 +170,58 @@ class Rig:
             self._await_answer(end - 1)
         status = self.status() if error is None else None
         with self._feeder.lock:
-            tally = self._examiner.so_far(end)
-        figures, curves = tally.finish()
+            tally, blocks = self._examiner.so_far(end)
+        (figures, curves), unknown, rate_hz = tally.finish(), tally.unknown(), self._simulator.rate_hz
+        if self.software.optional and figures.off_target:  # an operator may have asked for it
+            unknown["off_target"] = OTHER_AIM
         timeline = self._director.happenings(tally, end)
         figures.malformed, figures.cycle_breaks = int(state.malformed), int(state.cycle_breaks)
         figures.strays, figures.refused = int(state.strays), sum(h.refusal is not None for h in timeline)
-        return Outcome(
+        outcome = Outcome(
             scenario=self.scenario.name,
             seed=self.scenario.seed,
             lockstep=self.lockstep,
             software=self.software.describe(self.lockstep),
-            duration_s=end / self._simulator.rate_hz,
+            duration_s=end / rate_hz,
             wall_s=wall_s,
             error=error,
             figures=figures,
+            unknown=unknown,
             counts=self._director.counts(status) if error is None else None,
             timing=status.get("timing") if status and not self.lockstep else None,
             timeline=timeline,
+            output=self.link.transcript.text() if isinstance(self.link, BusLink) else "",
             curves=curves,
+            trace=whole_trace(blocks, self._events, timeline, rate_hz) if self._events else {},
         )
+        unreached = sum(self._simulator.frames_in(event.at_s) >= end for event in self.scenario.timeline)
+        return judged(outcome, self.scenario.limits, unreached)
 
     def _end(self) -> int:
         return int(min(self.frame, self.last_frame))
 
+    def _plan(self, event: Event, first: int) -> Happening:
+        self._examiner.tally.excuses.expect(event, first)
+        return self._director.plan(event, first)
+
+    def _play(self, end: int) -> None:
+        """For a trace, stop to look for events: after each frame in this process, less often over the bus."""
+        if self._events is None:
+            return self.link.play(end)
+        stride = 1 if isinstance(self.link, LocalLink) else math.ceil(NAP_S * self._simulator.rate_hz)
+        while self.frame < end:
+            self.link.play(min(self.frame + stride, end))
+            self._note_events()
+
+    def _note_events(self) -> None:
+        if self._events is not None:
+            counts = self.link.counts() if isinstance(self.link, LocalLink) else self.counts()
+            self._events.note(max(self.frame - 1, 0), counts)
+
     def _begin(self, event: Event) -> Happening:
         with self._feeder.lock:
             first = int(self._state.released)
-            happening = self._director.plan(
+            happening = self._plan(
                 msgspec.structs.replace(event, at_s=first / self._simulator.rate_hz), first
             )
         self.step(first - self.frame)
@@ -197,6 +232,8 @@ class Rig:
         while True:
             self._feeder.check()
             link.check()
+            if self.frame - self._state.newest_answered <= AWAKE_FRAMES:  # a stalled loop answers no request
+                self._note_events()
             self._director.act(self.frame - 1)
             if self.frame >= end:
                 return
@@ -216,9 +253,10 @@ def run_scenario(
     record: str | Path | None = None,
     on_frames: OnFrames | None = None,
     progress: Callable[[Rig], bool | None] | None = None,
+    trace: bool = False,
 ) -> Outcome:
     """Run for the scenario's duration. `progress` is called as it goes; it returns True to stop."""
-    rig = Rig(scenario, software, lockstep, record, on_frames)
+    rig = Rig(scenario, software, lockstep, record, on_frames, trace)
     rate_hz = scenario.flight.loop.rate_hz
     rig.last_frame = last = max(round(scenario.duration_s * rate_hz), 1)
     stride = 2 * BLOCK if lockstep else math.ceil(0.2 * rate_hz)
@@ -227,13 +265,15 @@ def run_scenario(
             while rig.frame < last:
                 rig.step(min(stride, last - rig.frame))
                 if progress is not None and progress(rig):
-                    return msgspec.structs.replace(
-                        rig.outcome(), error=f"interrupted after {rig.time_s:.3g} s"
-                    )
+                    return _ended(rig.outcome(), f"interrupted after {rig.time_s:.3g} s")
             rig.link.confirm()
             outcome = rig.outcome()
     except SoftwareError as error:
         return rig.outcome(str(error))
     if outcome.figures.answered_never and rig.last is None:
-        outcome.error = "the software answered a ping, but no frame"
+        return _ended(outcome, "the software answered a ping, but no frame")
     return outcome
+
+
+def _ended(outcome: Outcome, error: str) -> Outcome:
+    return msgspec.structs.replace(outcome, verdict="error", error=error)

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from hwsim.cli.options import Overwrite
 from pff.errors import InputError
 
 MAX_JOBS = 1024
@@ -38,6 +39,7 @@ def campaign(
     ] = "",
     resume: Annotated[bool, typer.Option("--resume", help="Finish the campaign in --out.")] = False,
     case: Annotated[int | None, typer.Option(help="Rerun this case of the campaign in --out.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run a scenario over many seeds and settings, in lockstep. Exits 1 if a case fails.
 
@@ -46,10 +48,12 @@ def campaign(
     \b
     Example: hwsim campaign nominal --runs 20 --sweep flight.predictor.taps=32,64,128 --out taps
     """
-    from hwsim.scenario import amend
+    from hwsim.limits import VARIED
+    from hwsim.report.files import named_files
+    from hwsim.scenario import load_scenario
     from hwsim.testbench.campaign import command, store
     from hwsim.testbench.campaign.plan import make_plan
-    from hwsim.testbench.suite import find_scenario
+    from pff.writing.outputs import files_read
 
     if jobs is None:
         jobs = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -61,9 +65,14 @@ def campaign(
             raise InputError(
                 "--resume and --case take the plan from --out; leave out the scenario and its options"
             )
-        plan = store.read_plan(out)
+        plan, inputs = store.read_plan(out), list[Path]()
     else:
-        plan = make_plan(amend(find_scenario(scenario), changes), runs, sweep or (), draw or (), software)
-    raise typer.Exit(
-        command.conduct(plan, out, jobs, dask) if case is None else command.rerun(plan, out, case)
-    )
+        varied = VARIED if sweep or draw else {}
+        with files_read() as inputs:
+            plan = make_plan(
+                load_scenario(scenario, **changes, **varied), runs, sweep or (), draw or (), software
+            )
+    if case is not None:
+        raise typer.Exit(command.rerun(plan, out, case, overwrite))
+    inputs += named_files(plan.scenario, plan.software)
+    raise typer.Exit(command.conduct(plan, out, jobs, dask, inputs, overwrite))

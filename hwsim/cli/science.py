@@ -1,31 +1,34 @@
 """Commands that put the loop to its scientific use."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
+
+from hwsim.cli.options import Overwrite
 
 
 def reproduce(
     plot: Annotated[Path, Option(help="Where to draw the figures: PNG, SVG or PDF.")] = Path("reproduce.png"),
     metrology_steps: Annotated[int, Option(help="Try the loop with fewer or more.")] = 2,
     attitude_iterates: Annotated[int, Option(help="Try the loop with fewer or more.")] = 2,
+    overwrite: Overwrite = False,
 ) -> None:
     """Compute and plot the paper's five figures. Exits 1 if one is outside its range.
 
     \b
     Example: hwsim reproduce --plot figures.png
     """
-    from hwsim.report.paper import draw, table
+    from hwsim.report.paper import FIGURES, draw, table
+    from hwsim.report.terminal import say
     from hwsim.studies import paper
-    from pff.writing.outputs import check_picture, check_writable
+    from pff.writing.outputs import check_outputs
 
-    check_picture(plot)
-    check_writable(plot, overwrite=True)
+    check_outputs([(plot, FIGURES)], overwrite=overwrite)
     panels = paper.reproduce({"metrology_steps": metrology_steps, "attitude_iterates": attitude_iterates})
-    print(table(panels))
     draw(panels, plot)
-    print(f"\nThe figures are in {plot}")
+    say(table(panels), f"\nThe figures are in {plot}")
     if not all(result.passed for panel in panels for result in panel.results):
         raise Exit(1)
 
@@ -41,25 +44,39 @@ def survey(
     error_mas: Annotated[
         float, Option(min=0, max=100, help="Error of the assumed positions, rms per axis.")
     ] = 3.0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Record visits to a field of Hipparcos stars, for `pff reduce` and `pff solve`.
 
     \b
     Example: hwsim survey vega
     """
+    from hwsim.report.files import named_files
+    from hwsim.report.terminal import say
     from hwsim.rig import run_scenario
     from hwsim.scenario import load_scenario
     from hwsim.studies.survey import plan_survey
     from pff.errors import InputError
     from pff.reading.tables import write_table
     from pff.sky import celestial
+    from pff.writing.kinds import KEPT
+    from pff.writing.outputs import check_outputs, files_read
+    from pff.writing.whole import whole_text
 
-    if folder.is_dir() and any(folder.iterdir()):
-        raise InputError(f"{folder} is not empty; name a new folder")
+    if folder.is_dir() and any(folder.iterdir()) and not overwrite:
+        raise InputError(f"{folder} is not empty; name a new folder, or add --overwrite")
     centre = celestial.degrees(ra, is_ra=True), celestial.degrees(dec, is_ra=False)
-    planned = plan_survey(load_scenario(scenario), centre, stars, visits, dwell_s, error_mas)
+    with files_read() as inputs:
+        instrument = load_scenario(scenario)
+    planned = plan_survey(instrument, centre, stars, visits, dwell_s, error_mas)
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "truth.csv").open("w", encoding="utf-8", newline="") as file:
+    # The visits of an earlier, longer survey go too, or they would be reduced with these.
+    earlier = {path for path in folder.iterdir() if re.fullmatch(r"visit-[0-9]+\.mcap", path.name)}
+    replaced = [(path, KEPT) for path in (folder / "truth.csv", *earlier)]
+    check_outputs(replaced, inputs + named_files(instrument), overwrite)
+    for path in earlier:
+        path.unlink()
+    with whole_text(folder / "truth.csv") as file:
         write_table(
             file,
             ["star", "ra_deg", "dec_deg"],
@@ -71,12 +88,12 @@ def survey(
             error = run_scenario(visit, record=path).error
         except KeyboardInterrupt:
             path.unlink(missing_ok=True)
-            print(f"Interrupted: {folder} holds {number - 1} whole visits of {visits}.")
+            say(f"Interrupted: {folder} holds {number - 1} whole visits of {visits}.")
             raise
         if error:
-            print(f"{path}: {error}")
+            say(f"{path}: {error}")
             raise Exit(1)
-        print(f"{path}: {stars} stars, guided by {' and '.join(visit.flight.tile.guide_names)}", flush=True)
-    print(
+        say(f"{path}: {stars} stars, guided by {' and '.join(visit.flight.tile.guide_names)}")
+    say(
         f"Next: pff reduce {folder}/*.mcap -o delays.csv && pff solve delays.csv --compare {folder}/truth.csv"
     )

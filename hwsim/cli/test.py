@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pff.errors import InputError
+from hwsim.cli.options import Overwrite, Strict
 
 
 def test(
@@ -33,10 +33,11 @@ def test(
     start_timeout: Annotated[
         float, typer.Option(help="Seconds that the software may take to start.")
     ] = 120.0,
-    strict: Annotated[bool, typer.Option("--strict", help="Fail on a limit that cannot be judged.")] = False,
+    strict: Strict = False,
     junit: Annotated[Path | None, typer.Option(help="Write JUnit XML to this file.")] = None,
     json: Annotated[Path | None, typer.Option(help="Write every figure and check to this file.")] = None,
     report: Annotated[Path | None, typer.Option("--report", "--html", help="Write an HTML page.")] = None,
+    overwrite: Overwrite = False,
     listing: Annotated[bool, typer.Option("--list", help="Describe the scenarios, and run none.")] = False,
 ) -> None:
     """Run scenarios against their limits. Exits 1 if one fails, or the software hangs or crashes.
@@ -46,29 +47,26 @@ def test(
     """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
-    from rich.text import Text
 
+    from hwsim.report import files
+    from hwsim.report.terminal import headline, say
     from hwsim.software import Software
     from hwsim.testbench import results, suite
-    from pff.writing.outputs import check_output
+    from pff.writing.outputs import check_outputs, files_read
+    from pff.writing.whole import write_whole
 
-    chosen = suite.find_scenarios(scenarios or [])
+    with files_read() as inputs:
+        chosen = suite.find_scenarios(scenarios or [])
+        if config:
+            chosen = [suite.on_bus_of(scenario, config) for scenario in chosen]
     if listing:
-        for scenario in chosen:
-            print(results.printable(f"{scenario.name:<22} {scenario.description}"))
-        return
-    if config:
-        chosen = [suite.on_bus_of(scenario, config) for scenario in chosen]
-    outputs = [(junit, results.junit), (json, results.json), (report, results.page)]
-    paths = [path.resolve() for path, _ in outputs if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("--junit, --json and --report each need a file of their own")
-    for wanted, begins in ((junit, b"<"), (json, b"{"), (report, b"<")):
-        check_output(wanted, begins)
+        return say(*(f"{scenario.name:<22} {scenario.description}" for scenario in chosen))
+    wanted = [(junit, files.JUNIT), (json, files.RESULTS), (report, files.PAGE)]
+    check_outputs(wanted, inputs + files.named_files(chosen, software), overwrite)
     under_test = Software(command=software, running=running, timeout_s=timeout, start_timeout_s=start_timeout)
 
     done: list[suite.Result] = []
-    console, errors = Console(highlight=False), Console(stderr=True)
+    errors = Console(stderr=True)
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn()
     try:
         with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
@@ -79,13 +77,10 @@ def test(
     except KeyboardInterrupt:
         done += [suite.not_run(scenario, not real_time, "interrupted") for scenario in chosen[len(done) :]]
 
-    for path, write in outputs:
+    for path, write in ((junit, results.junit), (json, results.json), (report, results.page)):
         if path:
-            path.write_bytes(write(done, strict))
-    console.print(results.table(done), "")
-    for result in done:
-        for remark in results.remarks(result):
-            console.print(Text(results.printable(f"{result.name}: {remark}")), soft_wrap=True)
-    word = "pass" if results.passed(done, strict) else "fail"
-    console.print(Text(f"{word.upper()}: {results.tally(done)}", results.COLOURS[word]))
-    raise typer.Exit(int(word == "fail"))
+            write_whole(path, write(done, strict))
+    remarks = [f"{result.name}: {remark}" for result in done for remark in results.remarks(result)]
+    remarks += [results.BOUND_UNJUDGED] * results.lacks_bound(done)
+    say(results.table(done), "", *remarks, headline(results.verdict(done, strict), results.tally(done)))
+    raise typer.Exit(int(not results.passed(done, strict)))

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from hwsim.cli.options import Overwrite
 from pff.errors import InputError
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "bold red", "unknown": "cyan"}
@@ -44,6 +45,7 @@ def verify(
     lockstep: Annotated[bool, typer.Option("--lockstep", help="Flight: wait for each answer.")] = False,
     tolerance: Annotated[float, typer.Option(help="Flight: the error allowed, in metres.")] = 10e-12,
     json: Annotated[Path | None, typer.Option(help="Write the findings to this file.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Check your instrument or flight software against the protocol. Exits 1 on a failure.
 
@@ -55,10 +57,12 @@ def verify(
     from rich.table import Table
     from rich.text import Text
 
-    from hwsim.report.files import as_json
+    from hwsim.report.files import FINDINGS, as_json, named_files
+    from hwsim.report.terminal import headline, printable, say
     from hwsim.testbench.verify import capture, delayline, exam, flight, instrument
     from pff.configure import load_config
-    from pff.writing.outputs import check_output
+    from pff.writing.outputs import check_outputs
+    from pff.writing.whole import write_whole
 
     settings = load_config(config)
     bus = settings.bus
@@ -74,9 +78,8 @@ def verify(
             raise InputError(f"{name} must be above 0 and at most {most:g}, not {value:g}")
     if delay_line if side is Side.FLIGHT else lockstep:
         raise InputError("--delay-line is for `verify instrument`, and --lockstep for `verify flight`")
-    check_output(json, b"{")
+    check_outputs([(json, FINDINGS)], [config, *named_files(settings, software)], overwrite)
 
-    console = Console()
     with (
         Console(stderr=True).status(f"Checking the {side} side"),
         capture.started(software, settings, lockstep) as (settings, findings),
@@ -90,15 +93,16 @@ def verify(
             sent_ns, captured = capture.examine(settings, questions, timeout, lockstep)
             findings += flight.check_flight(questions, sent_ns, captured, settings, tolerance, lockstep)
 
-    table = Table(box=None, show_header=False, pad_edge=False)
-    for finding in findings:
-        table.add_row(Text(finding.verdict, COLOURS[finding.verdict]), finding.check, Text(finding.message))
-    console.print(table)
     verdicts = [finding.verdict for finding in findings]
     passed = "fail" not in verdicts
-    tally = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in COLOURS if verdict in verdicts)
-    console.print(Text(f"\n{'PASS' if passed else 'FAIL'}: {tally}", COLOURS["pass" if passed else "fail"]))
+    word = "fail" if not passed else "pass" if "pass" in verdicts else "unjudged"
     if json:
-        report = {"side": side, "passed": passed, "findings": findings}
-        json.write_bytes(as_json(report))
+        write_whole(json, as_json({"side": side, "verdict": word, "passed": passed, "findings": findings}))
+    table = Table(box=None, show_header=False, pad_edge=False)
+    for found in findings:
+        table.add_row(
+            Text(found.verdict, COLOURS[found.verdict]), found.check, Text(printable(found.message))
+        )
+    tally = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in COLOURS if verdict in verdicts)
+    say(table, "", headline(word, tally))
     raise typer.Exit(0 if passed else 1)

@@ -2,41 +2,47 @@
 
 import numpy as np
 
-TRACE_POINTS = 1024
+COURSE_POINTS = 1024
 MAX_SEGMENT = 1 << 17
 MIN_SEGMENT = 256
 KAISER_BETA = 18.0  # its side lobes are 150 dB down, so that nanometres show beside a tenth of a millimetre
 POINTS_PER_DECADE = 120
-SHORTEST_S, BINS_PER_E = 1e-7, 200
+E_FOLDS, BINS_PER_E = 32, 200
 
 
-class Trace:
-    """The residual over time. When the points run out, neighbours merge."""
+class Course:
+    """The residual and the error bound over time. When the points run out, neighbours merge."""
+
+    SUMS = ("tracked", "settling", "residual_m2", "unpredicted_m2", "misses", "bounded", "bound_m")
 
     def __init__(self) -> None:
         self._width = 1
-        self._sums = np.zeros((4, TRACE_POINTS))  # judged frames, both mean squares, and misses
-        self._peaks_m = np.zeros(TRACE_POINTS)
+        self._sums = np.zeros((len(self.SUMS), COURSE_POINTS))
+        self._peaks_m = np.zeros(COURSE_POINTS)
 
-    def add(self, first: int, columns: list[np.ndarray], peaks_m: np.ndarray) -> None:
-        while first + len(peaks_m) > self._width * TRACE_POINTS:
+    def add(self, first: int, peaks_m: np.ndarray, **columns: np.ndarray) -> None:
+        """A value for each frame, of the residual's peak and of each of SUMS."""
+        half = COURSE_POINTS // 2
+        while first + len(peaks_m) > self._width * COURSE_POINTS:
             self._width *= 2
-            self._sums = np.pad(self._sums.reshape(4, -1, 2).sum(axis=2), ((0, 0), (0, TRACE_POINTS // 2)))
-            self._peaks_m = np.pad(self._peaks_m.reshape(-1, 2).max(axis=1), (0, TRACE_POINTS // 2))
+            self._sums = np.pad(self._sums.reshape(-1, half, 2).sum(axis=2), ((0, 0), (0, half)))
+            self._peaks_m = np.pad(self._peaks_m.reshape(-1, 2).max(axis=1), (0, half))
         points = np.arange(first, first + len(peaks_m)) // self._width
-        for sums, column in zip(self._sums, columns, strict=True):
-            sums += np.bincount(points, column, TRACE_POINTS)
+        for sums, name in zip(self._sums, self.SUMS, strict=True):
+            sums += np.bincount(points, columns[name], COURSE_POINTS)
         np.maximum.at(self._peaks_m, points, peaks_m)
 
     def curves(self, frames: int, rate_hz: float) -> dict[str, list[float]]:
         used = -(-frames // self._width)
-        judged, residual, unpredicted, misses = self._sums[:, :used]
-        judged = np.where(judged > 0, judged, np.nan)
+        tracked, settling, residual_m2, unpredicted_m2, misses, bounded, bound_m = self._sums[:, :used]
+        tracked, bounded = (np.where(count > 0, count, np.nan) for count in (tracked, bounded))
         return {
             "time_s": ((np.arange(used) + 0.5) * self._width / rate_hz).tolist(),
-            "residual_rms_m": np.sqrt(residual / judged).tolist(),
-            "residual_max_m": (self._peaks_m[:used] + 0 * judged).tolist(),
-            "unpredicted_rms_m": np.sqrt(unpredicted / judged).tolist(),
+            "residual_rms_m": np.sqrt(residual_m2 / tracked).tolist(),
+            "residual_max_m": (self._peaks_m[:used] + 0 * tracked).tolist(),
+            "unpredicted_rms_m": np.sqrt(unpredicted_m2 / tracked).tolist(),
+            "bound_m": (bound_m / bounded).tolist(),
+            "settling": settling.tolist(),
             "misses": misses.tolist(),
         }
 
@@ -91,29 +97,29 @@ class Spectra:
         return (transform.real**2 + transform.imag**2) * (2 / (self._sample_hz * np.sum(window**2)))
 
 
-class Latencies:
-    """A histogram with bins half a percent wide, and the true maximum."""
+class Histogram:
+    """Positive values, in bins half a percent wide from `smallest` up, and their true maximum."""
 
-    def __init__(self) -> None:
-        self._counts = np.zeros(22 * BINS_PER_E, np.int64)
-        self.longest_s: float | None = None
+    def __init__(self, smallest: float) -> None:
+        self._smallest, self._counts = smallest, np.zeros(E_FOLDS * BINS_PER_E, np.int64)
+        self.largest: float | None = None
 
-    def add(self, latencies_s: np.ndarray) -> None:
-        if len(latencies_s):
-            bins = np.ceil(BINS_PER_E * np.log(np.maximum(latencies_s / SHORTEST_S, 1))).astype(int)
+    def add(self, values: np.ndarray) -> None:
+        if len(values):
+            bins = np.ceil(BINS_PER_E * np.log(np.clip(values / self._smallest, 1, 1e100))).astype(int)
             self._counts += np.bincount(np.minimum(bins, len(self._counts) - 1), minlength=len(self._counts))
-            self.longest_s = max(self.longest_s or 0.0, float(latencies_s.max()))
+            self.largest = max(self.largest or 0.0, float(values.max()))
 
-    def percentile_s(self, fraction: float) -> float | None:
-        if self.longest_s is None:
+    def quantile(self, fraction: float) -> float | None:
+        if self.largest is None:
             return None
         index = np.searchsorted(np.cumsum(self._counts), fraction * self._counts.sum())
-        return min(float(SHORTEST_S * np.exp(index / BINS_PER_E)), self.longest_s)
+        return min(float(self._smallest * np.exp(index / BINS_PER_E)), self.largest)
 
-    def curves(self) -> dict[str, list[float]]:
-        """The fraction of answers that took at least each time."""
-        if self.longest_s is None:
+    def tail(self, name: str) -> dict[str, list[float]]:
+        """The fraction of the values that are at least each size."""
+        if self.largest is None:
             return {}
         used = np.flatnonzero(self._counts)
         at_least = np.cumsum(self._counts[::-1])[::-1][used] / self._counts.sum()
-        return {"latency_s": (SHORTEST_S * np.exp(used / BINS_PER_E)).tolist(), "fraction": at_least.tolist()}
+        return {name: (self._smallest * np.exp(used / BINS_PER_E)).tolist(), "fraction": at_least.tolist()}

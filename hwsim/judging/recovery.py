@@ -14,7 +14,7 @@ class Recoveries:
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz, self._steady = rate_hz, max(round(STEADY_S * rate_hz), 3)
-        self._back_at: dict[int, float] = {}
+        self.back_at: dict[int, float] = {}
         self._lasting: set[int] = set()
         self._entries: list[int] = []
         self._last_trouble, self._frames = -1, 0
@@ -23,7 +23,7 @@ class Recoveries:
         """An entry of the timeline begins at `first`. A command has no `since`."""
         self._entries.append(first)
         if since is not None:
-            self._back_at[since] = math.inf
+            self.back_at[since] = math.inf
             if lasting:
                 self._lasting.add(since)
 
@@ -32,21 +32,21 @@ class Recoveries:
         trouble = np.maximum.accumulate(np.where(well, self._last_trouble, index))
         self._last_trouble, self._frames = int(trouble[-1]), int(index[-1]) + 1
         holds = index[status == Status.HOLDING]
-        for since in self._back_at:
+        for since in self.back_at:
             start = since
             if since in self._lasting and holds.size:  # a slow drift may be ridden for a while, and then not
                 until = min((entry for entry in self._entries if entry > since), default=math.inf)
                 if (ours := holds[(holds >= since) & (holds < until)]).size:
-                    self._back_at[since], start = math.inf, int(ours[-1])
-            if self._back_at[since] == math.inf and since < self._frames:
+                    self.back_at[since], start = math.inf, int(ours[-1])
+            if self.back_at[since] == math.inf and since < self._frames:
                 well_from = np.maximum(trouble + 1, start)
                 if (found := index + 1 - well_from >= self._steady).any():
-                    self._back_at[since] = int(well_from[found.argmax()])
+                    self.back_at[since] = int(well_from[found.argmax()])
 
     def time_s(self, since: int) -> float | None:
         """None while the fault lasts, and infinite if the loop has not come back."""
-        return (self._back_at[since] - since) / self._rate_hz if since < self._frames else None
+        return (self.back_at[since] - since) / self._rate_hz if since < self._frames else None
 
     @property
     def longest_s(self) -> float | None:
-        return max((time_s for time_s in map(self.time_s, self._back_at) if time_s is not None), default=None)
+        return max((time_s for time_s in map(self.time_s, self.back_at) if time_s is not None), default=None)

@@ -6,10 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED
-from hwsim.judging.curves import Latencies, Spectra, Trace
+from hwsim.judging.curves import Course, Histogram, Spectra
+from hwsim.judging.excuses import Excuses
 from hwsim.judging.recovery import Recoveries
+from hwsim.judging.verdict import NO_BOUND, NO_CALM
 from hwsim.outcome import Curves, Figures
 from hwsim.scenario import Scenario
+from hwsim.settings import Errors
+from pff.wire.packets import Status
+
+PROMPT_PERIODS = 0.5
 
 
 @dataclass
@@ -54,22 +60,26 @@ class Tally:
         self._residual, self._on_time, self._unpredicted = Moments(), Moments(), Moments()
         self._peak, self._disturbance, self._visibility = Moments(), Moments(), Moments()
         self._error, self._prediction, self._jump = Moments(), Moments(), Moments()
-        self._trace, self._latencies = Trace(), Latencies()
+        self._solved, self._missed = Moments(), Moments()  # of ones and zeros
+        self._course, self._latencies, self._bounds = Course(), Histogram(1e-7), Histogram(1e-13)
         sample_hz = self._rate_hz * steps
         self._spectra = Spectra(sample_hz, (scenario.duration_s - self._settle_s) * sample_hz)
-        self._last_miss = -math.inf
-        self.recoveries = Recoveries(self._rate_hz)
+        self._last_miss = self._last_solved = -math.inf
+        self._beyond_bound, self._calm, self._bounded = 0, 0, False
+        self.recoveries, self.excuses = Recoveries(self._rate_hz), Excuses(scenario)
 
-    def add(self, frames: np.ndarray, paths_m: np.ndarray) -> None:
-        index = self._counted.frames + np.arange(len(frames))
-        missed = self._count(frames)
-        settled = frames["time_s"] >= self._settle_s
-        judged = settled & ~frames["slewing"]
+    def add(self, frames: np.ndarray, paths_m: np.ndarray) -> dict[str, np.ndarray]:
+        """Returns how each frame was judged."""
+        index, judging = self._counted.frames + np.arange(len(frames)), self._scenario.judging
+        missed, solved = self._count(frames), np.isin(frames["status"], (Status.GOOD, Status.DEGRADED))
+        settled, tracked = frames["time_s"] >= self._settle_s, ~frames["slewing"]
+        judged, bounded = settled & tracked, solved & ~np.isnan(frames["bound_m"])
         squares = np.einsum("kfs,kfs->kf", paths_m, paths_m) / paths_m.shape[2]
         peaks_m = np.maximum.reduce([*np.abs(paths_m[RESIDUAL]).T])
         last_miss = np.maximum.accumulate(np.where(missed, index, self._last_miss))
-        self._last_miss = last_miss[-1]
-        on_time = index - last_miss > self._scenario.judging.aftermath_s * self._rate_hz
+        last_solved = np.maximum.accumulate(np.where(solved, index, self._last_solved))
+        self._last_miss, self._last_solved = last_miss[-1], last_solved[-1]
+        on_time = index - last_miss > judging.aftermath_s * self._rate_hz
         self._residual.add(squares[RESIDUAL][judged])
         self._on_time.add(squares[RESIDUAL][judged & on_time])
         self._unpredicted.add(squares[UNPREDICTED][judged])
@@ -79,15 +89,43 @@ class Tally:
         self._error.add(frames["error_m"])
         self._prediction.add(frames["prediction_error_m"][settled])
         self._jump.add(frames["jump_m"][settled & (frames["answers"] > 0)])
-        columns = [judged, squares[RESIDUAL] * judged, squares[UNPREDICTED] * judged, missed]
-        self._trace.add(int(index[0]), columns, peaks_m * judged)
-        for stretch in np.split(np.arange(len(frames)), np.flatnonzero(np.diff(judged)) + 1):
-            if judged[stretch[0]]:
-                self._spectra.add(paths_m[:, stretch[0] : stretch[-1] + 1].reshape(3, -1))
-            else:
-                self._spectra.interrupt()
-        near = ~judged | (peaks_m <= self._scenario.judging.recovered_m)
-        self.recoveries.add(index, frames["status"], near)
+        self._add_spectra(paths_m, judged)
+        self._course.add(
+            int(index[0]),
+            peaks_m * tracked,
+            tracked=tracked,
+            settling=~settled,
+            residual_m2=squares[RESIDUAL] * tracked,
+            unpredicted_m2=squares[UNPREDICTED] * tracked,
+            misses=missed,
+            bounded=bounded,
+            bound_m=np.where(bounded, frames["bound_m"], 0.0),
+        )
+
+        on_fringe = ~judged | (peaks_m <= judging.recovered_m)
+        self.recoveries.add(index, frames["status"], on_fringe)
+        calm = settled & frames["whole"] & ~self.excuses.troubled(index, frames["status"], on_fringe)
+        stalled = self._lost_to_stalls(frames, missed, last_miss > last_solved)
+        self._calm += int(calm.sum())
+        self._solved.add(1.0 * solved[calm & (solved | ~stalled)])
+
+        kept = np.abs(frames["prediction_error_m"]) <= frames["bound_m"] + (judging.hidden_m or 0.0)
+        beyond = ~np.isnan(frames["prediction_error_m"]) & ~kept & ~self.excuses.unseen(index)
+        self._beyond_bound += int(beyond.sum())
+        self._bounds.add(frames["bound_m"][bounded & settled])
+        self._bounded |= bool(bounded.any())
+        return {"judged": judged, "missed": missed, "beyond_bound": beyond & bounded}
+
+    def unknown(self) -> dict[str, str]:
+        """The figures by which this run cannot be judged, and why."""
+        scenario, reasons = self._scenario, {}
+        if scenario.errors != Errors() and scenario.judging.hidden_m is None:
+            reasons["beyond_bound"] = "no sensor shows what is in [errors]; give its size as judging.hidden_m"
+        if not self._bounded:
+            reasons |= dict.fromkeys(("beyond_bound", "bound_median_m"), NO_BOUND)
+        if not self._calm:
+            reasons["solved_share"] = NO_CALM
+        return reasons
 
     def _count(self, frames: np.ndarray) -> np.ndarray:
         """Returns which frames missed their deadline, which is the next frame's tick."""
@@ -98,12 +136,29 @@ class Tally:
         if not self._lockstep:
             missed |= whole & (frames["status"] > 1) & (periods >= self._scenario.flight.loop.cutoff_periods)
             self._latencies.add(frames["latency_s"][whole & (answers > 0)])
+        self._missed.add(1.0 * missed[whole])
         statuses = np.bincount(frames["status"] + 1, minlength=5)[1:]
         sums = dict(zip(("good", "degraded", "coasting", "holding"), statuses, strict=True))
         sums |= {"frames": len(frames), "misses": missed.sum(), "answered_twice": (answers > 1).sum()}
-        for name, count in (sums | {"answered_late": late.sum(), "answered_never": never.sum()}).items():
+        sums |= {"answered_late": late.sum(), "answered_never": never.sum()}
+        for name, count in (sums | {"off_target": frames["off_target"].sum()}).items():
             setattr(counted, name, getattr(counted, name) + int(count))
         return missed
+
+    def _lost_to_stalls(self, frames: np.ndarray, missed: np.ndarray, returning: np.ndarray) -> np.ndarray:
+        """Frames that the host may have cost. A stall seldom takes just one, between two prompt answers."""
+        if self._lockstep:
+            return np.zeros(len(frames), bool)
+        prompt = np.pad((frames["latency_s"] * self._rate_hz < PROMPT_PERIODS) & (frames["status"] < 2), 1)
+        dropped = (frames["answers"] == 0) & prompt[:-2] & prompt[2:]
+        return (missed & ~dropped) | (returning & (frames["status"] == Status.COASTING))
+
+    def _add_spectra(self, paths_m: np.ndarray, judged: np.ndarray) -> None:
+        for stretch in np.split(np.arange(len(judged)), np.flatnonzero(np.diff(judged)) + 1):
+            if judged[stretch[0]]:
+                self._spectra.add(paths_m[:, stretch[0] : stretch[-1] + 1].reshape(3, -1))
+            else:
+                self._spectra.interrupt()
 
     def finish(self) -> tuple[Figures, Curves]:
         figures, residual, latencies = self._counted, self._residual, self._latencies
@@ -123,11 +178,11 @@ class Tally:
         figures.error_rms_m, figures.error_max_m = self._error.rms, self._error.largest
         figures.prediction_rms_m, figures.prediction_max_m = self._prediction.rms, self._prediction.largest
         figures.jump_m = self._jump.largest
+        figures.beyond_bound = self._beyond_bound if self._bounded else None
+        figures.bound_median_m = self._bounds.quantile(0.5)
+        figures.solved_share, figures.missed_share = self._solved.mean, self._missed.mean
         figures.recovery_s = self.recoveries.longest_s
-        figures.latency_p50_s, figures.latency_p99_s = (
-            latencies.percentile_s(0.5),
-            latencies.percentile_s(0.99),
-        )
-        figures.latency_p999_s, figures.latency_max_s = latencies.percentile_s(0.999), latencies.longest_s
-        trace = self._trace.curves(figures.frames, self._rate_hz)
-        return figures, Curves(trace, self._spectra.curves(), latencies.curves())
+        figures.latency_p50_s, figures.latency_p99_s = latencies.quantile(0.5), latencies.quantile(0.99)
+        figures.latency_p999_s, figures.latency_max_s = latencies.quantile(0.999), latencies.largest
+        course = self._course.curves(figures.frames, self._rate_hz)
+        return figures, Curves(course, self._spectra.curves(), latencies.tail("latency_s"))

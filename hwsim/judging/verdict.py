@@ -1,61 +1,117 @@
 """A run's figures against its limits, and the verdict."""
 
 import math
-from typing import Any, Literal
+from typing import Any
 
-from msgspec import Struct
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
+from hwsim.judging.causes import advice, cause
+from hwsim.judging.units import show
 from hwsim.limits import AT_LEAST, Limits, Range, event_names
-from hwsim.outcome import Outcome
+from hwsim.outcome import Check, Outcome, Relation, Verdict
 
 NO_CLOCK = "lockstep has no clock"
 NO_CONTROL = "the software has no control endpoint"
+NO_BOUND = "the software sends no error bound"
+NO_CALM = "no settled frame was free of faults"
+NOT_COUNTED = "the software does not count it"
+# With one of these it was not the run that the scenario describes, so it can fail but not pass.
+NOT_COMMANDED = "the software has no control endpoint to take the scenario's commands"
+OTHER_AIM = "its commands name a target or a baseline that the scenario did not ask for"
 
-Relation = Literal["≤", "≥", "="]
-Verdict = Literal["pass", "fail", "error", "unjudged"]
+ON_TIME = "residual_on_time_rms_m"
+# What sound software gets right whether or not the operator's commands reach it.
+UNCONDITIONAL = (
+    *("error_", "prediction_", "latency_", "bound_", "beyond_bound", "off_target", "solved_share"),
+    *("misses", "missed_share", "answered_", "malformed", "cycle_breaks", "strays"),
+)
 
 
-class Check(Struct):
-    name: str
-    limit: float
-    value: float | None
-    passed: bool | None  # None where this kind of run cannot take the figure; `note` says why
-    relation: Relation = "≤"
-    note: str = ""
+def judged(outcome: Outcome, limits: Limits, unreached: int = 0) -> Outcome:
+    """The outcome with its verdict. A run fails if an entry of its timeline was refused or not reached."""
+    checks, refusals = judge(limits, outcome), [h.refusal for h in outcome.timeline if h.refusal is not None]
+    if refusals and not any(check.name == "refused" for check in checks):
+        passed, note = (None, NOT_COMMANDED) if _uncommanded(outcome) else (False, refusals[0])
+        checks.append(Check("refused", 0, len(refusals), passed, note=note))
+    if unreached:
+        note = "the timeline goes on after the run's end"
+        checks.append(Check("not_reached", 0, unreached, False, note=note))
+    word = verdict(outcome, checks)
+    hints = advice(outcome) if word in ("inconclusive", "fail") and _lateness_matters(checks) else []
+    return replace(outcome, verdict=word, checks=checks, advice=hints)
 
 
 def judge(limits: Limits, outcome: Outcome) -> list[Check]:
     """Check each limit. A figure that the run should have given, and did not, fails."""
     mode = limits.lockstep if outcome.lockstep else limits.real_time
     bounds = asdict(limits) | {name: bound for name, bound in asdict(mode).items() if bound is not None}
-    events, counts = limits.events | mode.events, outcome.counts
-    uncommanded = counts is None and any(happening.event.command for happening in outcome.timeline)
     checks = []
     for name, value in asdict(outcome.figures).items():
-        excuse = NO_CLOCK if outcome.lockstep and name.startswith("latency") else ""
-        if uncommanded:  # then this was not the run that the scenario describes
-            excuse = NO_CONTROL
-        checks += _compare(name, bounds.get(name), value, "≥" if name in AT_LEAST else "≤", excuse)
-    excuse = NO_CONTROL if counts is None else ""
-    for name, bound in events.items():
-        checks += _compare(f"events.{name}", bound, (counts or {}).get(name), "=", excuse)
-    if bounds["other_events"] is not None:
-        others = {name: n for name in event_names() if name not in events and (n := (counts or {}).get(name))}
-        for check in _compare("other_events", bounds["other_events"], sum(others.values()), "≤", excuse):
+        relation: Relation = "≥" if name in AT_LEAST else "≤"
+        found = _compare(name, bounds.get(name), value, relation, _excuse(name, outcome))
+        for check in found:
+            if check.passed is False:
+                check.note = cause(check, outcome) or check.note
+        checks += _with_whole_residual(found[0], outcome) if found and name == ON_TIME else found
+    return checks + _events(limits.events | mode.events, bounds["other_events"], outcome)
+
+
+def verdict(outcome: Outcome, checks: list[Check]) -> Verdict:
+    if outcome.error is not None:
+        return "error"
+    if any(check.passed is False for check in checks):
+        return "fail"
+    if not any(check.passed for check in checks) or {NOT_COMMANDED, OTHER_AIM} & {c.note for c in checks}:
+        return "unjudged"
+    return "inconclusive" if any(check.inconclusive for check in checks) else "pass"
+
+
+def succeeded(outcome: Outcome, strict: bool) -> bool:
+    """Whether a command exits 0. The error bound is optional, so even `strict` does without it."""
+    if not strict:
+        return outcome.verdict in ("pass", "inconclusive", "unjudged")
+    return outcome.verdict == "pass" and all(c.passed or c.note == NO_BOUND for c in outcome.checks)
+
+
+def _uncommanded(outcome: Outcome) -> bool:
+    return outcome.counts is None and any(h.event.command and h.cycle is None for h in outcome.timeline)
+
+
+def _excuse(name: str, outcome: Outcome) -> str:
+    if _uncommanded(outcome) and not name.startswith(UNCONDITIONAL):
+        return NOT_COMMANDED
+    return NO_CLOCK if outcome.lockstep and name.startswith("latency") else outcome.unknown.get(name, "")
+
+
+def _with_whole_residual(on_time: Check, outcome: Outcome) -> list[Check]:
+    """The limit on the on-time residual holds for the whole one too. Only a clock can excuse the rest."""
+    figures = outcome.figures
+    if on_time.passed is None or not figures.misses or figures.residual_rms_m is None:
+        return [on_time]
+    whole = Check("residual_rms_m", on_time.limit, figures.residual_rms_m, True)
+    if figures.residual_rms_m <= on_time.limit:
+        return [on_time, whole] if on_time.passed else [whole]
+    whole.inconclusive = on_time.passed and not outcome.lockstep
+    whole.passed = None if whole.inconclusive else False
+    whole.note = f"{show('share', figures.missed_share)} of the deadlines were missed"
+    return [whole] if on_time.value is None else [on_time, whole]
+
+
+def _lateness_matters(checks: list[Check]) -> bool:
+    return any(c.name.startswith(("residual", "visibility", "miss")) and not c.passed for c in checks)
+
+
+def _events(bounds: dict[str, Any], other_bound: Any, outcome: Outcome) -> list[Check]:
+    counts, checks = outcome.counts or {}, []
+    excuse = NO_CONTROL if outcome.counts is None else ""
+    for name, bound in bounds.items():
+        lacking = "" if name in counts else NOT_COUNTED
+        checks += _compare(f"events.{name}", bound, counts.get(name), "=", excuse or lacking)
+    if other_bound is not None:
+        others = {name: n for name in event_names() if name not in bounds and (n := counts.get(name))}
+        for check in _compare("other_events", other_bound, sum(others.values()), "≤", excuse):
             check.note = check.note or ", ".join(f"{name} {n}" for name, n in others.items())
             checks.append(check)
-    return checks
-
-
-def judge_run(limits: Limits, entries: int, outcome: Outcome) -> list[Check]:
-    """As `judge`, for a whole run of a timeline with this many entries. One that did not happen fails it."""
-    checks, refusals = judge(limits, outcome), [h.refusal for h in outcome.timeline if h.refusal is not None]
-    foreseen = any(check.name == "refused" or check.note == NO_CONTROL for check in checks)
-    if refusals and not foreseen:
-        checks.append(Check("refused", 0, len(refusals), False, note=refusals[0]))
-    if (missed := entries - len(outcome.timeline)) > 0:
-        checks.append(Check("not_reached", 0, missed, False, note="the timeline goes on after the run's end"))
     return checks
 
 
@@ -63,9 +119,8 @@ def _compare(name: str, bound: Any, value: float | None, relation: Relation, exc
     if bound is None:
         return []
     if isinstance(bound, Range):
-        return _compare(name, bound.least, value, "≥", excuse) + _compare(
-            name, bound.most, value, "≤", excuse
-        )
+        least = _compare(name, bound.least, value, "≥", excuse)
+        return least + _compare(name, bound.most, value, "≤", excuse)
     if excuse:
         return [Check(name, bound, None, None, relation, excuse)]
     if value is None:
@@ -73,11 +128,3 @@ def _compare(name: str, bound: Any, value: float | None, relation: Relation, exc
     passed = {"≤": value <= bound, "≥": value >= bound, "=": value == bound}[relation]
     never = name == "recovery_s" and math.isinf(value)
     return [Check(name, bound, value, bool(passed), relation, "it never recovered" if never else "")]
-
-
-def verdict(outcome: Outcome, checks: list[Check]) -> Verdict:
-    """A run passes only if some limit was judged, and none failed."""
-    if outcome.error is not None:
-        return "error"
-    judged = [check.passed for check in checks if check.passed is not None]
-    return "unjudged" if not judged else "pass" if all(judged) else "fail"

@@ -5,6 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from hwsim.judging.units import show
+from hwsim.report.terminal import MARKS
 from pff import __version__
 
 
@@ -17,5 +18,6 @@ def render(template: str, /, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template(template).render({"show": show, "version": __version__} | values)
+    shared = {"show": show, "marks": MARKS, "version": __version__}
+    page = environment.get_template(template).render(shared | values)
     return page.encode(errors="replace").decode()  # a file's name can hold bytes that are not text

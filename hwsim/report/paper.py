@@ -5,6 +5,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from hwsim.studies.paper import Panel
+from pff.writing.kinds import picture
+from pff.writing.whole import save_picture
+
+FIGURES = picture("figure from hwsim reproduce")
 
 
 def table(panels: list[Panel]) -> str:
@@ -30,4 +34,4 @@ def draw(panels: list[Panel], path: Path) -> None:
         axes.set_title(f"{number}. {panel.title}\n{said}", fontsize=10, loc="left")
         axes.grid(alpha=0.3)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    figure.savefig(path, dpi=90)
+    save_picture(figure, path, FIGURES)

@@ -14,6 +14,9 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 from hwsim.outcome import Outcome
 
 INK, GRID, BLUE, ORANGE, GREY, RED = "#33404f", "#e6eaef", "#1763c6", "#e08a1e", "#8793a1", "#c62f3e"
+GREEN = "#16794a"
+LEAST_REJECTION_DB = -40
+LABEL_ROWS, MOST_MARKS, LETTER_WIDTH = 3, 200, 0.0068
 NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
@@ -41,49 +44,51 @@ def svg(figure: Any) -> Markup:
 
 
 def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
-    trace = {name: np.array(values) for name, values in outcome.curves.trace.items()}
+    course = {name: np.array(values) for name, values in outcome.curves.trace.items()}
     if not outcome.figures.residual_rms_m:
         return None
-    axes, time_s = new_axes(11, 3.3), trace["time_s"]
-    axes.plot(time_s, trace["unpredicted_rms_m"], color=ORANGE, lw=1.1, label="without prediction, rms")
-    axes.fill_between(
-        time_s, trace["residual_rms_m"], trace["residual_max_m"], color=BLUE, alpha=0.2, lw=0, label="peak"
-    )
-    axes.plot(time_s, trace["residual_rms_m"], color=BLUE, lw=1.1, label="residual, rms")
-    if limit_m:
-        axes.axhline(limit_m, color=INK, lw=1, ls="--", label="limit on the rms")
+    axes, time_s, rms_m = new_axes(11, 3.7), course["time_s"], course["residual_rms_m"]
     along = axes.get_xaxis_transform()
-    if (missed := time_s[trace["misses"] > 0]).size:
+    axes.plot(time_s, course["unpredicted_rms_m"], color=ORANGE, lw=1.1, label="without prediction, rms")
+    axes.plot(time_s, rms_m, color=BLUE, lw=1.1, label="residual, rms", zorder=3)
+    axes.fill_between(time_s, rms_m, course["residual_max_m"], color=BLUE, alpha=0.2, lw=0, label="its peak")
+    if (course["bound_m"] > 0).any():
+        axes.plot(time_s, course["bound_m"], color=GREEN, lw=1.1, label="error bound")
+    if limit_m:
+        axes.axhline(limit_m, color=INK, lw=1, ls="--", label="limit on the rms", zorder=4)
+    if (missed := time_s[course["misses"] > 0]).size:
         axes.plot(
             missed, np.full(missed.size, 0.02), "|", color=RED, transform=along, label="missed deadline"
         )
-    for number, happening in enumerate(outcome.timeline[:12]):
-        event = happening.event
-        axes.axvline(event.at_s, color=GREY, lw=0.8)
-        axes.text(
-            event.at_s,
-            0.98 - 0.06 * (number % 3),
-            f" {event.fault or event.command}",
-            transform=along,
-            size=8,
-            color=INK,
-            va="top",
-        )
-    unjudged = np.isnan(trace["residual_rms_m"])
+    unjudged = np.isnan(rms_m) | (course["settling"] > 0)
+    label = "settling or slewing: not judged"
     axes.fill_between(
-        time_s,
-        0,
-        1,
-        where=unjudged,
-        color=GRID,
-        alpha=0.6,
-        lw=0,
-        transform=along,
-        label="settling or slewing",
+        time_s, 0, 1, where=unjudged, color=GREY, alpha=0.17, lw=0, transform=along, label=label
     )
     axes.set(xlabel="Time (s)", ylabel="Path error", yscale="log", xlim=(0, outcome.duration_s))
+    if (judged_m := rms_m[~unjudged & (rms_m > 0)]).size:  # the first frames have no error at all
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], judged_m.min() / 3))
     _in_units(axes.yaxis, "m")
-    return _with_legend(axes, 6)
+    _mark_timeline(axes, outcome)
+    axes.figure.legend(
+        loc="outside lower center", ncols=7, frameon=False, fontsize=9, labelcolor=INK, columnspacing=1.2
+    )
+    return axes
+
+
+def _mark_timeline(axes: Axes, outcome: Outcome) -> None:
+    """A line for each entry, named above the plot in the lowest row that has room."""
+    free_from = [0.0] * LABEL_ROWS  # as fractions of the width
+    for event in (happening.event for happening in outcome.timeline[:MOST_MARKS]):
+        name, at = event.fault or event.command, event.at_s / outcome.duration_s
+        width = LETTER_WIDTH * (len(name) + 2)
+        start = at if at + width < 1 else at - width
+        axes.axvline(event.at_s, color=GREY, lw=0.8)
+        if (row := next((row for row, free in enumerate(free_from) if free <= start), None)) is not None:
+            free_from[row], top = start + width, 1.02 + 0.07 * row
+            axes.plot([at, at], [1, top + 0.04], color=GREY, lw=0.8, transform=axes.transAxes, clip_on=False)
+            side = "left" if start == at else "right"
+            axes.text(at, top, f" {name} ", transform=axes.transAxes, size=8.5, color=INK, ha=side)
 
 
 def spectra(outcome: Outcome) -> Axes | None:
@@ -107,15 +112,15 @@ def spectra(outcome: Outcome) -> Axes | None:
 def rejection(outcome: Outcome, rate_hz: float) -> Axes | None:
     if not (curves := _spectra(outcome)):
         return None
-    axes, disturbance = new_axes(), curves["disturbance_m2_hz"]
-    # Where nothing disturbs, the ratio is only sensor noise over silence.
-    shown = (curves["frequency_hz"] < rate_hz / 2) & (disturbance > 0.1 * curves["residual_m2_hz"])
+    axes, disturbance, frequency_hz = new_axes(), curves["disturbance_m2_hz"], curves["frequency_hz"]
     for name, label, colour in (
         ("unpredicted_m2_hz", "without prediction", ORANGE),
         ("residual_m2_hz", "with prediction", BLUE),
     ):
-        decibels = np.where(shown, 10 * np.log10(disturbance / curves[name]), np.nan)
-        axes.semilogx(curves["frequency_hz"], decibels, ".-", color=colour, lw=1.2, ms=2.5, label=label)
+        decibels = 10 * np.log10(disturbance / curves[name])
+        axes.semilogx(frequency_hz, decibels, color=colour, lw=1.2, label=label)
+    # Where nothing disturbs, the ratio is only sensor noise over silence, and falls without end.
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], LEAST_REJECTION_DB))
     axes.axhline(0, color=GREY, lw=1)
     axes.set(xlabel="Frequency", ylabel="Rejection (dB)", xlim=(curves["frequency_hz"][0], rate_hz / 2))
     _in_units(axes.xaxis, "Hz")

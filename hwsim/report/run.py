@@ -6,35 +6,54 @@ from importlib.metadata import version
 from typing import Any
 
 import msgspec
+from rich.table import Table
+from rich.text import Text
 
-from hwsim.judging.units import show
-from hwsim.judging.verdict import Check, judge_run, verdict
+from hwsim.judging.units import base_unit, show
 from hwsim.outcome import Outcome
-from hwsim.report.files import as_json
+from hwsim.report.files import as_json, fields_of
+from hwsim.report.terminal import COLOURS, MARKS, say
 from hwsim.scenario import Scenario
+from hwsim.timeline import FOREVER, Event
 from pff import __version__
 from pff.core.events import TALLIES
-
-HEADLINES = {
-    "pass": "Every limit was met.",
-    "fail": "A limit was not met.",
-    "unjudged": "The scenario has no limit that this run could judge.",
-}
 
 
 class RunReport:
     def __init__(self, scenario: Scenario, outcome: Outcome) -> None:
         self.scenario, self.outcome, self.figures = scenario, outcome, outcome.figures
-        self.checks: list[Check] = judge_run(scenario.limits, len(scenario.timeline), outcome)
-        self.verdict = verdict(outcome, self.checks)
-        self.headline = outcome.error or HEADLINES[self.verdict]
-        if self.verdict == "fail" and outcome.duration_s < 2 * scenario.judging.settle_s:
-            self.headline += (
-                f" The run is too short to give the predictor its {scenario.judging.settle_s:g} s."
-            )
-        self.rate_hz = scenario.flight.loop.rate_hz
+        self.checks, self.verdict, self.rate_hz = (
+            outcome.checks,
+            outcome.verdict,
+            scenario.flight.loop.rate_hz,
+        )
         self.events = {name: n for name, n in (outcome.counts or {}).items() if n and name not in TALLIES}
         self.loop_misses: dict[str, int] = (outcome.timing or {}).get("misses", {})
+
+    @property
+    def headline(self) -> str:
+        """An error's may have further lines, which are the software's last."""
+        outcome, settle_s = self.outcome, self.scenario.judging.settle_s
+        named = {word: [check for check in self.checks if check.verdict == word] for word in MARKS}
+        if outcome.error:
+            return outcome.error
+        if self.verdict == "fail":
+            short = f" The run is too short to give the predictor its {settle_s:g} s."
+            names = ", ".join(dict.fromkeys(check.name for check in named["fail"]))
+            return f"Not met: {names}.{short if outcome.duration_s < 2 * settle_s else ''}"
+        if self.verdict == "inconclusive":
+            whole = named["inconclusive"][0]
+            return (
+                f"The residual is {show('_m', whole.value)} rms, over its limit of {show('_m', whole.limit)}."
+                f" It is {show('_m', self.figures.residual_on_time_rms_m)} while commands are on time."
+            )
+        if self.verdict == "unjudged":
+            return (
+                "No limit failed, but this was not the run that the scenario describes."
+                if named["pass"]
+                else "The scenario has no limit that this run could judge."
+            )
+        return "Every limit that could be judged was met." if named["unjudged"] else "Every limit was met."
 
     @property
     def setting(self) -> str:
@@ -69,6 +88,8 @@ class RunReport:
         rows.append(
             ("  without prediction", "{unpredicted_rms_m} rms, from {disturbance_rms_m} of disturbance")
         )
+        if figures.beyond_bound is not None:
+            rows.append(("Error bound", "{bound_median_m} at the median; {beyond_bound} commands beyond it"))
         if figures.latency_max_s is not None:
             rows.append(
                 (
@@ -98,33 +119,39 @@ class RunReport:
             for h in refused
         ]
 
-    def print(self) -> None:
-        from rich.console import Console
-        from rich.table import Table
-        from rich.text import Text
+    def keys_of(self, event: Event) -> str:
+        """An entry's keys as people read them, with a gauge named by its link."""
+        keys = {key: value for key, value in event.keys.items() if key != "for_s" or 0 < value < FOREVER}
+        words = {k: show(k, v) if base_unit(k) else v for k, v in keys.items()} | event.arguments
+        if "gauge" in keys:
+            words["gauge"] = "-".join(map(str, self.scenario.flight.truss.links[keys["gauge"] - 1]))
+        return ", ".join(f"{key} = {value}" for key, value in words.items())
 
-        colour = {"pass": "green", "unjudged": "yellow"}.get(self.verdict, "red")
-        console, table = Console(highlight=False), Table.grid(padding=(0, 2))
-        title = _plain(f" {self.outcome.scenario}: {self.headline}")
-        console.print(Text.assemble((self.verdict.upper(), f"bold {colour}"), title), soft_wrap=True)
-        console.print(Text(_plain(self.setting), "dim"), soft_wrap=True)
+    def print(self) -> None:
+        first, *rest = map(_plain, self.headline.split("\n"))
+        word = (self.verdict.upper(), f"bold {COLOURS[self.verdict]}")
+        title = Text.assemble(word, f" {_plain(self.outcome.scenario)}: {first}")
+        table = Table.grid(padding=(0, 2))
         table.add_column(no_wrap=True)
         for label, text in self.rows():
             table.add_row(Text(label, "bold"), Text(_plain(text)))
-        for check in self.checks:
-            mark = {True: ("met", "green"), False: ("NOT MET", "bold red"), None: ("not judged", "yellow")}
+        zeros = [check for check in self.checks if check.passed and check.limit == check.value == 0]
+        for check in (check for check in self.checks if check not in zeros):
+            mark = MARKS[check.verdict].upper() if check.passed is False else MARKS[check.verdict]
             text = f"{check.name} {check.relation} {show(check.name, check.limit)}: "
             found = f" with {show(check.name, check.value)}" if check.value is not None else ""
-            note = f" ({check.note})" if check.note else ""
-            table.add_row(Text("Limit", "bold"), Text.assemble(text, mark[check.passed], found, note))
-        console.print(table)
+            note = f" ({_plain(check.note)})" if check.note else ""
+            table.add_row(
+                Text("Limit", "bold"), Text.assemble(text, (mark, COLOURS[check.verdict]), found, note)
+            )
+        if zeros:
+            names = ", ".join(check.name for check in zeros)
+            table.add_row(Text("Limits of 0", "bold"), Text.assemble(f"{names}: ", ("met", COLOURS["pass"])))
+        say(title, *rest, *self.outcome.advice, Text(_plain(self.setting), "dim"), table)
 
     def json(self) -> bytes:
-        head = {"verdict": self.verdict, "checks": self.checks}
-        tail = {"host": host(), "configuration": self.scenario}
-        plain = head | msgspec.structs.asdict(self.outcome) | tail
-        plain["curves"] = plain.pop("curves")  # the long lists go last
-        return as_json(plain)
+        tail = {"host": host(), "configuration": self.scenario, "curves": self.outcome.curves}
+        return as_json(fields_of(self.outcome, "curves") | tail)  # the long lists go last
 
     def page(self) -> str:
         from hwsim.report import plots

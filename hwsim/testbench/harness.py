@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from hwsim.judging.verdict import judge
+from hwsim.judging.causes import advice
+from hwsim.judging.verdict import NO_BOUND, NO_CALM, judge
 from hwsim.limits import Limits
+from hwsim.report.terminal import describe
 from hwsim.rig import Rig
-from hwsim.testbench.results import describe
 from pff.errors import InputError
 from pff.reading.schema import convert, nearest
 
@@ -15,8 +16,9 @@ from pff.reading.schema import convert, nearest
 class Harness(Rig):
     """Time is the instrument's. Each `await_` steps frame by frame, and returns the seconds that it took."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *arguments: Any, strict: bool = False, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        self._strict, self.inconclusive = strict, list[str]()  # what `check` could not decide
         self._awaited: dict[str, int] = {}
 
     def await_(
@@ -53,11 +55,18 @@ class Harness(Rig):
     def check(self, **limits: Any) -> None:
         """Assert limits, with the keys of a scenario's `[limits]`, on the run so far; by default its own."""
         __tracebackhide__ = True
-        checks = judge(convert(limits, Limits, "check") if limits else self.scenario.limits, self.outcome())
+        outcome = self.outcome()
+        checks = judge(convert(limits, Limits, "check") if limits else self.scenario.limits, outcome)
         if failed := [describe(check) for check in checks if check.passed is False]:
-            raise AssertionError("; ".join(failed))
+            raise AssertionError("; ".join(failed + advice(outcome)))
         if not any(check.passed for check in checks):
             raise AssertionError("; ".join(map(describe, checks)) or "there is no limit to check")
         for check in checks:
-            if check.passed is None:
-                warnings.warn(describe(check), stacklevel=2)
+            if check.passed is None and (limits or check.note not in (NO_BOUND, NO_CALM)):
+                words = describe(check)
+                if check.inconclusive:
+                    words = " ".join([f"inconclusive: {words}.", *advice(outcome)])
+                    self.inconclusive.append(words)
+                if self._strict and check.note != NO_BOUND:
+                    raise AssertionError(words)
+                warnings.warn(words, stacklevel=2)

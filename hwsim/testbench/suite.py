@@ -6,17 +6,13 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from hwsim.judging.verdict import Check, Verdict, judge_run, verdict
 from hwsim.limits import Range
-from hwsim.outcome import Figures, Outcome
+from hwsim.outcome import Check, Figures, Outcome, Verdict
 from hwsim.rig import run_scenario
-from hwsim.scenario import Scenario, load_scenario, shipped_names
+from hwsim.scenario import SUITE, Scenario, files_in, load_scenario
 from hwsim.software import Software
 from pff.configure import load_config
 from pff.errors import InputError
-from pff.reading.schema import nearest
-
-SUITE = Path(__file__).parent / "scenarios"
 
 
 class Result(Struct):
@@ -28,29 +24,11 @@ class Result(Struct):
 
     @property
     def failed(self) -> list[Check]:
-        return [check for check in self.checks if check.passed is False]
+        return [check for check in self.checks if check.verdict == "fail"]
 
     @property
     def unjudged(self) -> list[Check]:
-        return [check for check in self.checks if check.passed is None]
-
-
-def files_in(folder: Path) -> list[Path]:
-    """A name that starts with an underscore marks a base for other scenarios."""
-    files = (path for path in folder.glob("*.toml") if not path.name.startswith(("_", ".")))
-    return sorted(files, key=lambda path: path.stem)
-
-
-def find_scenario(name: str | Path) -> Scenario:
-    """A file, or by its name a scenario of the suite or of the simulator."""
-    suite = {path.stem: path for path in files_in(SUITE)}
-    plain = str(name).lower().replace("_", "-").replace(" ", "-")
-    if Path(name).is_file() or Path(name).suffix or plain in shipped_names():
-        return load_scenario(name)
-    if plain not in suite:
-        known = [*suite, *shipped_names()]
-        raise InputError(f"no scenario or file is called {str(name)[:60]!r}; {nearest(plain, known)}")
-    return load_scenario(suite[plain])
+        return [check for check in self.checks if check.verdict == "unjudged"]
 
 
 def find_scenarios(names: Iterable[str]) -> list[Scenario]:
@@ -58,7 +36,7 @@ def find_scenarios(names: Iterable[str]) -> list[Scenario]:
     scenarios = []
     for name in names or [str(SUITE)]:
         if not Path(name).is_dir():
-            scenarios.append(find_scenario(name))
+            scenarios.append(load_scenario(name))
         elif not (files := files_in(Path(name))):
             raise InputError(f"{name} holds no scenario (*.toml)")
         else:
@@ -67,12 +45,13 @@ def find_scenarios(names: Iterable[str]) -> list[Scenario]:
 
 
 def result_of(scenario: Scenario, outcome: Outcome) -> Result:
-    checks = judge_run(scenario.limits, len(scenario.timeline), outcome) if outcome.error is None else []
-    return Result(scenario.name, scenario.description, verdict(outcome, checks), checks, outcome)
+    checks = outcome.checks if outcome.error is None else []
+    return Result(scenario.name, scenario.description, outcome.verdict, checks, outcome)
 
 
 def not_run(scenario: Scenario, lockstep: bool, why: str, verdict: Verdict = "error") -> Result:
     outcome = Outcome(
+        verdict=verdict,
         scenario=scenario.name,
         seed=scenario.seed,
         lockstep=lockstep,
@@ -81,7 +60,7 @@ def not_run(scenario: Scenario, lockstep: bool, why: str, verdict: Verdict = "er
         figures=Figures(),
         error=f"not run: {why}",
     )
-    return Result(scenario.name, scenario.description, verdict, [], outcome)
+    return result_of(scenario, outcome)
 
 
 def run_suite(scenarios: Sequence[Scenario], software: Software, lockstep: bool) -> Iterator[Result]:
@@ -100,17 +79,19 @@ def run_suite(scenarios: Sequence[Scenario], software: Software, lockstep: bool)
                 scenario, lockstep, "it leaves the software on another tile; run it alone", "unjudged"
             )
         else:
-            outcome = run_scenario(scenario, software, lockstep)
+            outcome = run_scenario(
+                _joining(scenario, lockstep) if software.running else scenario, software, lockstep
+            )
             figures = outcome.figures
             if outcome.error and not figures.good + figures.degraded + figures.coasting + figures.holding:
                 mute = scenario.name
-            yield result_of(_joining(scenario, outcome) if software.running else scenario, outcome)
+            yield result_of(scenario, outcome)
 
 
-def _joining(scenario: Scenario, outcome: Outcome) -> Scenario:
+def _joining(scenario: Scenario, lockstep: bool) -> Scenario:
     """To software that is already running, the start of a scenario is one more restart of the instrument."""
     limits = scenario.limits
-    mode = "lockstep" if outcome.lockstep else "real_time"
+    mode = "lockstep" if lockstep else "real_time"
     bounds = getattr(limits, mode)
     events = limits.events | bounds.events
     for name in ("disconnect", "relock", "recovery"):

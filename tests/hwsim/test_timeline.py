@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hwsim.instrument.fringe import obey
 from hwsim.instrument.simulator import Simulator
 from hwsim.instrument.state import Received
-from hwsim.judging.curves import Latencies
+from hwsim.judging.curves import Histogram
 from hwsim.judging.recovery import Recoveries
 from hwsim.rig import Rig, run_scenario
 from hwsim.timeline import FAULTS
@@ -208,13 +208,13 @@ def test_recovery_is_to_the_first_steady_stretch_unless_a_lasting_fault_ends_in_
 
 
 def test_latency_percentiles_agree_with_numpy():
-    times_s, latencies = np.random.default_rng(1).lognormal(-9, 1, 20_000), Latencies()
+    times_s, latencies = np.random.default_rng(1).lognormal(-9, 1, 20_000), Histogram(1e-7)
     for part in np.split(times_s, 4):
         latencies.add(part)
     for fraction in (0.5, 0.99, 0.999):
         wanted_s = np.quantile(times_s, fraction, method="inverted_cdf")
-        assert latencies.percentile_s(fraction) == pytest.approx(wanted_s, rel=0.006)
-    assert latencies.longest_s == times_s.max()
+        assert latencies.quantile(fraction) == pytest.approx(wanted_s, rel=0.006)
+    assert latencies.largest == times_s.max()
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

@@ -4,28 +4,33 @@ import shlex
 from contextlib import closing
 from pathlib import Path
 
+from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
 from hwsim.judging.units import show
-from hwsim.report.files import as_json
+from hwsim.report.files import as_json, named_files
+from hwsim.report.terminal import describe, headline, say
 from hwsim.testbench.campaign import report, store
 from hwsim.testbench.campaign.plan import Plan
-from hwsim.testbench.campaign.running import run_cases, run_fully, summarize
-from hwsim.testbench.results import COLOURS, describe, printable
+from hwsim.testbench.campaign.running import Case, LostError, run_cases, run_fully, summarize
 from pff.errors import InputError
+from pff.writing.kinds import exactly
+from pff.writing.outputs import check_outputs
+from pff.writing.whole import write_whole
 
 INTERRUPTED = 130
 
 
-def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
+def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str, inputs: list[Path], overwrite: bool) -> int:
     """Run the cases that the folder lacks, and write the reports. Returns the exit status."""
-    console, errors = Console(highlight=False), Console(stderr=True)
+    errors = Console(stderr=True)
     again = f"hwsim campaign --out {shlex.quote(str(folder))}"
+    resume = f"{again} --resume" + f" --dask {shlex.quote(scheduler)}" * bool(scheduler)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with store.opened(folder, plan) as keep:
+    with store.opened(folder, plan, inputs, overwrite) as keep:
         cases = store.read_cases(folder)
         # An error may have been the host's fault, so it gets another try.
         left = [number for number in range(plan.cases) if number not in cases or cases[number].error]
@@ -42,10 +47,11 @@ def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
                         cases[case.case] = case
                         progress.advance(bar)
         except KeyboardInterrupt:
-            errors.print(
-                Text(f"Interrupted, and nothing is lost. To go on: {again} --resume"), soft_wrap=True
-            )
+            errors.print(Text(f"Interrupted, and nothing is lost. To go on: {resume}"), soft_wrap=True)
             return INTERRUPTED
+        except LostError as error:
+            kept = f"{len(cases)} of {plan.cases} cases are kept"
+            raise InputError(f"{error}; {kept}. To go on: {resume}") from None
         summary = report.write(plan, [cases[number] for number in range(plan.cases)], folder, again)
 
     table = Table(box=None, pad_edge=False)
@@ -54,24 +60,24 @@ def conduct(plan: Plan, folder: Path, jobs: int, scheduler: str) -> int:
         table.add_column(heading, justify="right")
     for name in report.headlines(summary):
         table.add_row(name, *(show(name, summary.figures[name][heading]) for heading in report.QUANTILES))
-    console.print(table, "")
     lines = [f"{name} failed in {count} of {plan.cases} cases" for name, count in summary.failed.items()]
     lines += [f"{name} could not be judged" for name in summary.unjudged]
     lines += [f"case {case.case}: {case.error}" for case in summary.worst[:3] if case.error]
     lines += [f"Report: {folder / 'report.html'}", f"Rerun the worst: {again} --case {summary.worst[0].case}"]
-    console.print(Text(printable("\n".join(lines))), soft_wrap=True)
-    word = "pass" if summary.passed else "fail"
     tally = ", ".join(f"{count} {verdict}" for verdict, count in summary.verdicts.items())
-    console.print(Text(f"{word.upper()}: {tally}", COLOURS[word]))
+    say(table, "", *lines, headline(summary.verdict, tally))
     return int(not summary.passed)
 
 
-def rerun(plan: Plan, folder: Path, number: int) -> int:
+def rerun(plan: Plan, folder: Path, number: int, overwrite: bool) -> int:
     """Run one case again, compare it with the record, and save it as a scenario of its own."""
     if number not in range(plan.cases):
         raise InputError(f"there is no case {number}: they are numbered from 0 to {plan.cases - 1}")
-    path = folder / f"case-{number}.json"
-    path.write_bytes(as_json(plan.scenario_of(number)))
+    path, content = folder / f"case-{number}.json", as_json(scenario := plan.scenario_of(number))
+    check_outputs(
+        [(path, exactly("copy of this case", content))], named_files(scenario, plan.software), overwrite
+    )
+    write_whole(path, content)
     result = run_fully(plan, number)
     case, kept = summarize(plan, number, result), store.read_cases(folder).get(number)
     lines = [f"{key} = {value}" for key, value in case.settings.items()]
@@ -79,8 +85,13 @@ def rerun(plan: Plan, folder: Path, number: int) -> int:
     lines += [case.error] if case.error else []
     if kept is not None:
         lines.append(
-            "The figures are " + ("the same as" if kept == case else "NOT those") + " in the campaign."
+            "The figures are " + ("the same as" if _agrees(case, kept) else "NOT those") + " in the campaign."
         )
     lines.append(f"To see it: hwsim run {shlex.quote(str(path))} --lockstep --report case.html")
-    print(printable("\n".join([*lines, result.verdict.upper()])))
-    return int(result.verdict in ("fail", "error") or kept not in (None, case))
+    say(*lines, result.verdict.upper())
+    return int(result.verdict in ("fail", "error") or not (kept is None or _agrees(case, kept)))
+
+
+def _agrees(case: Case, kept: Case) -> bool:
+    """In all that was kept. A campaign from an earlier release has fewer figures."""
+    return replace(case, figures={name: case.figures.get(name) for name in kept.figures}) == kept

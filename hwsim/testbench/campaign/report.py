@@ -17,7 +17,10 @@ from hwsim.report.files import as_json
 from hwsim.report.page import render
 from hwsim.testbench.campaign.plan import Plan
 from hwsim.testbench.campaign.running import Case
+from hwsim.testbench.campaign.store import REPORT, SUMMARY, TABLE
+from hwsim.testbench.results import overall
 from pff.reading.tables import write_table
+from pff.writing.whole import whole_text, write_whole
 
 QUANTILES = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
 ALWAYS = ("residual_rms_m", "error_max_m", "visibility")  # drawn besides those that have a limit
@@ -26,7 +29,8 @@ MOST_DOTS = 2000
 
 
 class Summary(Struct):
-    passed: bool
+    verdict: str
+    passed: bool  # no case failed
     cases: int
     verdicts: dict[str, int]
     failure_rate_below: float | None  # with 95% confidence; None in a sweep, whose cases are not a sample
@@ -49,6 +53,7 @@ def summary_of(plan: Plan, cases: list[Case]) -> Summary:
     worst = sorted(cases, key=lambda c: (not c.error, -len(c.failed), -c.figures.get("residual_rms_m", 0)))
     bound = float(betaincinv(bad + 1, len(cases) - bad, 0.95)) if bad < len(cases) else 1.0  # Clopper-Pearson
     return Summary(
+        verdict=overall(verdicts),
         passed=not bad,
         cases=len(cases),
         verdicts=dict(verdicts.most_common()),  # type: ignore[arg-type]
@@ -76,8 +81,8 @@ def headlines(summary: Summary) -> list[str]:
 
 def write(plan: Plan, cases: list[Case], folder: Path, again: str) -> Summary:
     summary = summary_of(plan, cases)
-    (folder / "summary.json").write_bytes(as_json(summary))
-    with (folder / "cases.csv").open("w", encoding="utf-8", newline="") as file:
+    write_whole(folder / SUMMARY, as_json(summary))
+    with whole_text(folder / TABLE) as file:
         header = ["case", *cases[0].settings, "verdict", "failed", "error", *summary.figures]
         rows = (
             [
@@ -104,7 +109,7 @@ def write(plan: Plan, cases: list[Case], folder: Path, again: str) -> Summary:
         again=again,
         quantiles=QUANTILES,
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    write_whole(folder / REPORT, page)
     return summary
 
 

@@ -40,13 +40,16 @@ class Exam(NamedTuple):
     baseline_m: np.ndarray  # the true science baseline, in the inertial frame
 
 
-def motion(config: Config, frames: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Link changes, guide delays and the science baseline, from exact distances and rotations."""
+def motion(config: Config, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Link changes, guide delays and the science baseline, from exact distances and rotations.
+
+    `frames` are the times wanted, and need not be whole.
+    """
     truss, tile = config.truss, config.tile
     random = np.random.default_rng(0)
 
     def swing(peak: float, *shape: int) -> np.ndarray:
-        turns = np.multiply.outer(np.arange(frames), 1 / random.uniform(1000, 2000, shape))
+        turns = np.multiply.outer(frames, 1 / random.uniform(1000, 2000, shape))
         return peak * random.uniform(-1, 1, shape) * np.sin(np.pi * turns) ** 2  # it starts at rest
 
     places_m = np.array(truss.fiducials_m) + swing(FLEX_M, len(truss.fiducials_m), 3)
@@ -73,39 +76,61 @@ def motion(config: Config, frames: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 def set_exam(config: Config, frames: int) -> Exam:
     frames = max(frames, FEWEST_FRAMES)
-    links_m, delays_m, baseline_m = motion(config, frames)
-    t_ns = FIRST_NS + np.round(np.arange(frames) * 1e9 / config.loop.rate_hz).astype(np.int64)
+    links_m, _, baseline_m = motion(config, np.arange(frames))
+    t_ns = _stamps_ns(frames, config.loop.rate_hz)
     stretch = frames // (len(ODDITIES) + 3)
     kinds = [PLAIN] * frames
     for number, oddity in enumerate(ODDITIES, start=2):
+        if oddity == NO_GUIDE and config.guides.rate_hz:  # a frame is then its metrology alone
+            continue
         for k in range(number * stretch, number * stretch + stretch // 2, 10 if oddity == NO_GUIDE else 1):
             kinds[k] = oddity
     packets = []
-    for k, kind in enumerate(kinds):
-        stamp = {"seq": FIRST_SEQ + k, "t_ns": int(t_ns[k])}
-        metrology = {"type": "metrology", **stamp, "links_m": links_m[k].tolist()}
-        packets.append(_spell(kind, metrology, {"type": "guide", **stamp, "delays_m": delays_m[k].tolist()}))
+    for k, guides in enumerate(_guides(config, t_ns)):
+        metrology = {"type": "metrology", "seq": FIRST_SEQ + k, "t_ns": int(t_ns[k])}
+        metrology["links_m"] = links_m[k].tolist()
+        packets.append(
+            _spell(kinds[k], [*guides, metrology] if config.guides.rate_hz else [metrology, *guides])
+        )
     return Exam(kinds, packets, t_ns, baseline_m)
 
 
-def _spell(kind: str, metrology: Fields, guide: Fields) -> list[bytes]:
-    stamp = {"seq": guide["seq"], "t_ns": guide["t_ns"]}
-    tick = {"type": "tick", **stamp}
-    maps, junk = [metrology, guide], []
+def _stamps_ns(count: int, rate_hz: float) -> np.ndarray:
+    return FIRST_NS + np.round(np.arange(count) * 1e9 / rate_hz).astype(np.int64)
+
+
+def _guides(config: Config, frames_ns: np.ndarray) -> list[list[Fields]]:
+    """For each frame, the guide samples taken since the frame before."""
+    t_ns = _stamps_ns(
+        int(len(frames_ns) * config.guide_rate_hz / config.loop.rate_hz) + 1, config.guide_rate_hz
+    )
+    t_ns = t_ns[t_ns <= frames_ns[-1]]
+    delays_m = motion(config, np.arange(len(t_ns)) * (config.loop.rate_hz / config.guide_rate_hz))[1]
+    guides: list[list[Fields]] = [[] for _ in frames_ns]
+    for k, frame in enumerate(np.searchsorted(frames_ns, t_ns)):
+        stamp = {"seq": FIRST_SEQ + k, "t_ns": int(t_ns[k])}
+        guides[frame].append({"type": "guide", **stamp, "delays_m": delays_m[k].tolist()})
+    return guides
+
+
+def _spell(kind: str, maps: list[Fields]) -> list[bytes]:
+    metrology = next(fields for fields in maps if "links_m" in fields)
+    stamp = {key: metrology[key] for key in ("seq", "t_ns")}
+    tick, junk = {"type": "tick", **stamp}, []
     if kind == REORDERED:
-        maps = [dict(reversed(fields.items())) for fields in (guide, metrology)]
+        maps = [dict(reversed(fields.items())) for fields in sorted(maps, key=lambda fields: fields["type"])]
     elif kind == UNKNOWN_KEYS:
         maps = [{"note": {"seq": [1, "two", None]}, **fields, "v": 1, "raw": b"\x00"} for fields in maps]
     elif kind == FLOATS:
-        maps = [fields | {key: float(value) for key, value in stamp.items()} for fields in maps]
+        maps = [fields | {key: float(fields[key]) for key in stamp} for fields in maps]
     elif kind == REPEATED:
-        maps = [metrology, guide, guide, metrology, tick]
+        maps = [*maps, *reversed(maps), tick]
     elif kind == MALFORMED:
         short = metrology | {"links_m": metrology["links_m"][:-1]}
-        future = guide | {"v": 99, "delays_m": [0.0, 0.0]}
-        junk = [b"\xc1", msgpack.packb(guide)[:-3], *map(msgpack.packb, ([1, 2], short, future))]
+        future = {"type": "guide", **stamp, "delays_m": [0.0, 0.0], "v": 99}
+        junk = [b"\xc1", msgpack.packb(maps[-1])[:-3], *map(msgpack.packb, ([1, 2], short, future))]
     elif kind == NO_GAUGE:
-        maps = [metrology | {"links_m": [None, *metrology["links_m"][1:]]}, guide]
+        metrology["links_m"][0] = None
     elif kind == NO_GUIDE:
         maps = [metrology, tick]
     return junk + [msgpack.packb(fields) for fields in maps]

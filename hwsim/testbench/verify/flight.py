@@ -1,17 +1,21 @@
-"""Mark flight software's answers to the exam."""
+"""Mark flight software's answers to the exam: first how it answered, and then with what values."""
 
 from itertools import pairwise
 
 import numpy as np
 
-from hwsim.testbench.verify.exam import FIRST_SEQ, NO_GAUGE, NO_GUIDE, ODDITIES, PLAIN, Exam
-from hwsim.testbench.verify.findings import Finding, length, some, unit_of
+from hwsim.testbench.verify.exam import FIRST_SEQ, NO_GAUGE, NO_GUIDE, ODDITIES, Exam
+from hwsim.testbench.verify.findings import Finding, some
 from hwsim.testbench.verify.spelling import COMMANDS, Captured, Fields, precision, sort_out
+from hwsim.testbench.verify.values import LONG_PAUSE, check_values
 from pff.config import Config
-from pff.geometry import span, unit
 from pff.wire.packets import Status
 
-LONG_PAUSE = 8  # frames, as in the protocol
+LACKING = (NO_GAUGE, NO_GUIDE)
+GRACE = 30  # frames in which to lock on at the start, and to come back after a reading was lacking
+PROMPT_PERIODS = 0.5
+# Shares of the frames that could be solved. On the clock, a busy host may cost many.
+MOST_UNSOLVED, MOST_UNEXPLAINED, MOST_ON_THE_CLOCK = 0.01, 0.05, 0.75
 
 
 def check_flight(
@@ -32,19 +36,32 @@ def check_flight(
         c | {"frame": c["seq"] - FIRST_SEQ} for c in commands if 0 <= c["seq"] - FIRST_SEQ < len(sent_ns)
     ]
     if not answers:
-        carried = f"; they carry {some(c['seq'] for c in commands)}" if commands else ""
-        message = f"no usable command carries the `seq` of a frame sent, from {FIRST_SEQ} on{carried}"
-        return [*findings, Finding("answers", "fail", message)]
+        return [*findings, Finding("answers", "fail", _silence(commands, len(sent_ns), findings))]
+    ticks_ns = exam.t_ns + (sent_ns - exam.t_ns[: len(sent_ns)]).min()  # when the frames were meant to leave
+    for command in answers:
+        command["trip_s"] = (command["at_ns"] - sent_ns[command["frame"]]) * 1e-9
+        command["age"] = (command["at_ns"] - ticks_ns[command["frame"]]) * 1e-9 * config.loop.rate_hz
     floats = {
         key: np.array([c[key] for c in answers], dtype=float) for key in ("estimate_m", "delay_m", "dz_ff")
     }
-    findings += [precision(floats), _cycles(commands), *_answered(exam, answers, len(sent_ns), lockstep)]
+    findings += [precision(floats), _cycles(commands), *_answered(exam, answers, sent_ns, lockstep)]
     findings.append(_honesty(exam, answers))
     if solved := [c for c in answers if c["status"] <= Status.DEGRADED]:
-        findings += [_stamps(exam, solved, config), *_values(exam, solved, config, tolerance_m)]
+        findings += [_stamps(exam, solved, config), *check_values(exam, answers, config, tolerance_m)]
         if not lockstep:
-            findings.append(_latency(solved, sent_ns, config))
+            findings.append(_latency(solved, config))
     return findings
+
+
+def _silence(commands: list[Fields], sent: int, findings: list[Finding]) -> str:
+    if commands:
+        carried = some(command["seq"] for command in commands)
+        return (
+            f"no usable command carries the `seq` of a frame sent, from {FIRST_SEQ} on; they carry {carried}"
+        )
+    if any(finding.verdict == "fail" for finding in findings):
+        return "no command was well formed"
+    return f"it answers a ping, but no command came for {sent} frames: its answers are late, or never sent"
 
 
 def _cycles(commands: list[Fields]) -> Finding:
@@ -55,23 +72,58 @@ def _cycles(commands: list[Fields]) -> Finding:
     return Finding("cycle", "pass", f"`cycle` rises by 1 through {len(commands)} commands")
 
 
-def _answered(exam: Exam, answers: list[Fields], sent: int, lockstep: bool) -> list[Finding]:
+def _answered(exam: Exam, answers: list[Fields], sent_ns: list[int], lockstep: bool) -> list[Finding]:
     answered = {c["frame"] for c in answers}
     solved = {c["frame"] for c in answers if c["status"] <= Status.DEGRADED}
-    faults = []
+    end, faults = max(answered) + 1, []
     if twice := _answered_twice(answers, lockstep):
         faults.append(f"{len(twice)} frames were answered twice, first on {exam.kinds[twice[0]]}")
-    if (end := max(answered) + 1) <= len(exam.kinds) * 0.95:
+    late = [c for c in answers if c["frame"] + 1 < len(sent_ns) and c["at_ns"] > sent_ns[c["frame"] + 1]]
+    if lockstep and not twice and late:
+        faults.append(f"{len(late)} commands were late: each came only after a later frame had been sent")
+    elif lockstep and (lost := sorted(set(range(end)) - answered)):
+        faults.append(f"{len(lost)} frames got no command, first frame {lost[0]}, on {exam.kinds[lost[0]]}")
+    elif end <= len(exam.kinds) * 0.95:
         faults.append(f"the commands stopped at frame {end}, on {exam.kinds[end]}")
-    for kind in (PLAIN, *ODDITIES):
-        frames = {k for k in range(end) if exam.kinds[k] == kind}
-        # Coasting is a lawful answer to a missing reading. On the clock, a busy host may cost any frame.
-        missed = frames - (answered if kind in (NO_GAUGE, NO_GUIDE) else solved)
-        stalled = not lockstep and kind != PLAIN and min(frames, default=0) - 1 not in solved
-        if missed and not stalled and (missed == frames or (lockstep and missed - answered)):
-            faults.append(f"{len(missed)} of {len(frames)} frames were not solved or not answered, on {kind}")
-    message = f"{len(answered)} of {sent} frames answered and {len(solved)} solved"
+
+    # Coasting is a lawful answer to a missing reading.
+    due = [k for k in range(GRACE, end) if not set(exam.kinds[k - GRACE : k + 1]) & set(LACKING)]
+    unsolved = [k for k in due if k not in solved]
+    for kind in ODDITIES:
+        frames = [k for k in due if exam.kinds[k] == kind]
+        if (
+            frames
+            and frames[0] - 1 in solved
+            and not solved.intersection(frames)
+            and (lockstep or frames[-1] + GRACE in solved)
+        ):
+            faults.append(f"none of {len(frames)} frames was solved, on {kind}")
+    blamed = unsolved if lockstep else _unexplained(unsolved, answers)
+    if len(unsolved) > MOST_ON_THE_CLOCK * len(due):
+        blamed = unsolved
+    if len(blamed) > (MOST_UNSOLVED if lockstep else MOST_UNEXPLAINED) * len(due):
+        held = len(answered.intersection(blamed))
+        how = f"{held} had status 2 or 3, and {len(blamed) - held} got no command"
+        first = exam.kinds[blamed[0]]
+        faults.append(f"{len(blamed)} of {len(due)} sound frames were not solved, first on {first}: {how}")
+    message = f"{len(answered)} of {len(sent_ns)} frames answered and {len(solved)} solved"
+    if not faults and len(unsolved) > MOST_UNEXPLAINED * len(due):
+        return [
+            Finding("answers", "warn", f"{message}; the host may be too busy, which --lockstep leaves out")
+        ]
     return [Finding("answers", "fail", fault) for fault in faults] or [Finding("answers", "pass", message)]
+
+
+def _unexplained(unsolved: list[int], answers: list[Fields]) -> list[int]:
+    """Stretches that no stall explains: promptly declined, or one frame between prompt answers."""
+    prompt = {c["frame"] for c in answers if c["trip_s"] > 0 and c["age"] < PROMPT_PERIODS}
+    stretches = np.split(unsolved, np.flatnonzero(np.diff(unsolved) > 1) + 1) if unsolved else []
+    return [
+        int(k)
+        for frames in stretches
+        if prompt >= {frames[0] - 1, frames[-1] + 1} and (prompt >= set(frames) or len(frames) == 1)
+        for k in frames
+    ]
 
 
 def _answered_twice(answers: list[Fields], lockstep: bool) -> list[int]:
@@ -92,7 +144,7 @@ def _answered_twice(answers: list[Fields], lockstep: bool) -> list[int]:
 
 
 def _honesty(exam: Exam, answers: list[Fields]) -> Finding:
-    lacking = [c for c in answers if exam.kinds[c["frame"]] in (NO_GAUGE, NO_GUIDE)]
+    lacking = [c for c in answers if exam.kinds[c["frame"]] in LACKING]
     if not lacking:
         return Finding("status", "unknown", "no frame that lacked a reading was answered")
     if proud := {exam.kinds[c["frame"]] for c in lacking if c["status"] == Status.GOOD}:
@@ -121,85 +173,13 @@ def _stamps(exam: Exam, solved: list[Fields], config: Config) -> Finding:
     )
 
 
-def _values(exam: Exam, solved: list[Fields], config: Config, tolerance_m: float) -> list[Finding]:
-    frames = np.array([c["frame"] for c in solved])
-    estimate_m, dz_ff, delay_m = np.array(
-        [[c["estimate_m"], c["dz_ff"], c["delay_m"]] for c in solved], float
-    ).T
-    # An observing plan moves the target, and only the command can say where to.
-    targets = np.array([_target(c, config) for c in solved])
-
-    def truth_m(at: np.ndarray) -> np.ndarray:
-        baseline_m = np.transpose(
-            [np.interp(at, np.arange(len(exam.t_ns)), axis) for axis in exam.baseline_m.T]
-        )
-        return (targets * baseline_m).sum(axis=1) + config.tile.science_constant_m
-
-    true_m = truth_m(frames)
-    error_m = float(np.abs(estimate_m - true_m).max())
-    message = (
-        f"`estimate_m` is up to {length(error_m)} from the truth, where {length(tolerance_m)} is allowed"
-    )
-    if error_m > tolerance_m:
-        why = _diagnose(estimate_m, true_m, truth_m(frames - 1), error_m)
-        worst = exam.kinds[frames[np.argmax(np.abs(estimate_m - true_m) > tolerance_m)]]
-        return [Finding("estimate", "fail", f"{message}, first on {worst}{why}", {"error_m": error_m})]
-    findings = [Finding("estimate", "pass", message, {"error_m": error_m})]
-
-    size_m = np.linalg.norm(exam.baseline_m[frames], axis=1)
-    along = targets @ unit(span(config.truss, config.truss.science))
-    off_m = float(np.abs(config.tile.science_constant_m + size_m * (along + dz_ff) - true_m).max())
-    message = f"k + |b| (n0 · s + `dz_ff`) is up to {length(off_m)} from the delay"
-    findings.append(Finding("dz_ff", "pass" if off_m <= tolerance_m else "fail", message))
-
-    ahead = np.array([c["for_ns"] - c["t_ns"] for c in solved], float) * 1e-9 * config.loop.rate_hz
-    wanted_m = truth_m(frames + ahead)
-    miss_m, idle_m = (float(np.median(np.abs(values - wanted_m))) for values in (delay_m, true_m))
-    message = f"`delay_m` is typically {length(miss_m)} off at `for_ns`, and `estimate_m` {length(idle_m)}"
-    findings.append(Finding("setpoint", "pass" if miss_m <= 1.5 * idle_m + 1e-9 else "fail", message))
-
-    speed_m_s = (truth_m(frames + ahead + 0.5) - truth_m(frames + ahead - 0.5)) * config.loop.rate_hz
-    rate_m_s = np.array([c["rate_m_s"] for c in solved], float)
-    if not speed_m_s.any():  # the lead reaches beyond the exam
-        return findings
-    ratio = float(np.median(rate_m_s[speed_m_s != 0] / speed_m_s[speed_m_s != 0]))
-    message = f"`rate_m_s` is typically {ratio:.2g} times the delay's true rate in metres a second"
-    findings.append(
-        Finding("rate_m_s", "pass" if abs(ratio - 1) < 0.2 else "fail" if ratio else "warn", message)
-    )
-    return findings
-
-
-def _target(command: Fields, config: Config) -> np.ndarray:
-    try:
-        return unit(
-            np.array(command["target"], dtype=float).reshape(3) if config.plan else config.tile.target
-        )
-    except (KeyError, TypeError, ValueError):
-        return unit(config.plan[0].target)
-
-
-def _diagnose(estimate_m: np.ndarray, true_m: np.ndarray, previous_m: np.ndarray, error_m: float) -> str:
-    if np.median(np.abs(estimate_m - previous_m)) < 0.01 * np.median(np.abs(estimate_m - true_m)):
-        return ": it is the previous frame's delay"
-    if np.ptp(estimate_m - true_m) < 0.01 * error_m and np.ptp(estimate_m - true_m) < 0.01 * np.ptp(true_m):
-        return (
-            f": it is off by a constant {length(float(np.mean(estimate_m - true_m)))}; check the target and k"
-        )
-    gain = float(np.ptp(estimate_m) / np.ptp(true_m)) if np.ptp(true_m) else 1.0
-    if found := unit_of(gain):
-        return f": it looks like {found}"
-    if np.ptp(estimate_m + true_m) < 0.2 * np.ptp(true_m):
-        return ": it moves the wrong way; a sign is flipped"
-    if error_m < 1e-3 * np.ptp(true_m) and np.median(np.abs(estimate_m - true_m)) > 0.01 * error_m:
-        return ": that is of second order in the motion; take two metrology steps and two attitude iterates"
-    return ""
-
-
-def _latency(solved: list[Fields], sent_ns: list[int], config: Config) -> Finding:
-    trips_s = np.array([c["at_ns"] - sent_ns[c["frame"]] for c in solved]) * 1e-9
-    p50_s, p99_s = map(float, np.percentile(trips_s, [50, 99]))
+def _latency(solved: list[Fields], config: Config) -> Finding:
+    """A busy host makes some answers late. If even the quickest are, it is the software."""
+    quick_s, p50_s, p99_s = map(float, np.percentile([c["trip_s"] for c in solved], [2, 50, 99]))
     message = f"round trip {p50_s * 1e6:.0f} µs at the median and {p99_s * 1e6:.0f} µs at p99"
-    slow = p50_s * config.loop.rate_hz > 1
-    message += ", more than a period" if slow else ""
-    return Finding("latency", "warn" if slow else "pass", message, {"p50_s": p50_s, "p99_s": p99_s})
+    figures, period_s = {"p50_s": p50_s, "p99_s": p99_s}, 1 / config.loop.rate_hz
+    if quick_s > period_s:
+        return Finding("latency", "fail", f"{message}; even the quickest commands are a period late", figures)
+    if p50_s > period_s:
+        return Finding("latency", "warn", f"{message}, more than a period", figures)
+    return Finding("latency", "pass", message, figures)

@@ -30,6 +30,10 @@ def _number(value: object) -> bool:
 HOLDS = {
     "a whole number": lambda value: _number(value) and abs(value) < 2**63 and value == int(value),
     "a finite number": lambda value: _number(value) and math.isfinite(value),
+    "a finite number of 0 or more": lambda value: _number(value) and 0 <= value < math.inf,
+    "an array of finite numbers": lambda value: (
+        isinstance(value, list) and all(_number(item) and math.isfinite(item) for item in value)
+    ),
     "a number or nil": lambda value: value is None or _number(value),
     "an array of numbers": lambda value: (
         isinstance(value, list) and all(item is None or _number(item) for item in value)
@@ -37,7 +41,7 @@ HOLDS = {
     "0, 1, 2 or 3": lambda value: _number(value) and value in range(4),
 }
 STAMP = {"seq": "a whole number", "t_ns": "a whole number"}
-OPTIONAL = {"roll_m", "position_m"}
+OPTIONAL = {"roll_m", "position_m", "target", "baseline", "error_bound_m", "path_m", "path_step_ns"}
 SENSORS = {
     "metrology": STAMP | {"links_m": "an array of numbers"},
     "guide": STAMP | {"delays_m": "an array of numbers", "roll_m": "a number or nil"},
@@ -49,7 +53,9 @@ COMMANDS = {
     "command": STAMP
     | dict.fromkeys(["cycle", "for_ns"], "a whole number")
     | dict.fromkeys(["estimate_m", "dz_ff", "delay_m", "rate_m_s"], "a finite number")
-    | {"status": "0, 1, 2 or 3"},
+    | {"status": "0, 1, 2 or 3", "error_bound_m": "a finite number of 0 or more"}
+    | dict.fromkeys(["target", "path_m"], "an array of finite numbers")
+    | dict.fromkeys(["baseline", "path_step_ns"], "a whole number"),
     "pong": {},
 }
 
@@ -68,15 +74,20 @@ def read(parts: list[bytes], protocol: Mapping[str, Mapping[str, str]]) -> Field
     kind = fields["type"]
     if not isinstance(kind, str) or kind not in protocol:
         raise Misspelt(f"`type` is {kind!r:.40}, which is none of {', '.join(protocol)}")
+    if kind == "command":  # in an optional key, nil is as good as no key
+        fields = {key: value for key, value in fields.items() if value is not None or key not in OPTIONAL}
     for key, expected in protocol[kind].items():
         if key in fields and not HOLDS[expected](fields[key]):
             found = "not finite" if isinstance(fields[key], float) and not math.isfinite(fields[key]) else ""
-            found = found or f"a {type(fields[key]).__name__}"
+            found = found or (
+                f"{fields[key]:g}" if _number(fields[key]) else f"a {type(fields[key]).__name__}"
+            )
             raise Misspelt(f"`{key}` in `{kind}` must be {expected}; it is {found}")
     if missing := [key for key in protocol[kind] if key not in fields and key not in OPTIONAL]:
         spare = fields.keys() - protocol[kind].keys() - {"type"}
         raise Misspelt(f"`{kind}` lacks " + ", ".join(f"`{key}`{_hint(key, spare)}" for key in missing))
-    return fields | {key: int(fields[key]) for key, kept in protocol[kind].items() if "whole" in kept}
+    whole = (key for key, kept in protocol[kind].items() if "whole" in kept and key in fields)
+    return fields | {key: int(fields[key]) for key in whole}
 
 
 def _decode(parts: list[bytes]) -> Fields:

@@ -18,7 +18,7 @@ def judged(limits, lockstep=True, counts=None, **figures):
 
 @pytest.mark.parametrize("name", sorted(set(Bounds.__struct_fields__) - {"events", "other_events"}))
 def test_every_limit_can_pass_and_fail(name):
-    inside, outside = (1, 0) if name in ("visibility", "visibility_min", "good") else (1, 2)
+    inside, outside = (1, 0) if name in ("visibility", "visibility_min", "good", "solved_share") else (1, 2)
     assert judged({name: 1}, lockstep=False, **{name: inside}) == ("pass", set())
     for value in (outside, math.nan, None):
         assert judged({name: 1}, lockstep=False, **{name: value}) == ("fail", {name})
@@ -62,3 +62,26 @@ def test_a_mode_replaces_the_common_limit():
     limits = {"misses": 0, "real_time": {"misses": 5}}
     assert judged(limits, misses=3) == ("fail", {"misses"})
     assert judged(limits, lockstep=False, misses=3) == ("pass", set())
+
+
+def test_an_event_that_the_software_does_not_count_is_not_judged():
+    assert judged({"events": {"gauge_slip": 1}}, counts={"good": 5}) == ("unjudged", set())
+
+
+@pytest.mark.parametrize(
+    ("whole_nm", "on_time_nm", "lockstep", "wanted"),
+    [
+        (4, 2, False, "pass"),
+        (4, 6, False, "pass"),
+        (4, None, False, "pass"),
+        (6, 2, False, "inconclusive"),
+        (135, 2, False, "inconclusive"),
+        (6, 2, True, "fail"),
+        (7, 6, False, "fail"),
+        (6, None, False, "fail"),
+    ],
+)
+def test_a_run_passes_on_its_whole_residual(whole_nm, on_time_nm, lockstep, wanted):
+    figures = {"residual_rms_m": whole_nm * 1e-9, "residual_on_time_rms_m": on_time_nm and on_time_nm * 1e-9}
+    found, _ = judged({"residual_on_time_rms_m": "5 nm"}, lockstep, misses=250, missed_share=0.25, **figures)
+    assert found == wanted

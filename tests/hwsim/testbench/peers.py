@@ -138,7 +138,7 @@ def flight(context, stop, bus, spoil=lambda command, previous: command, steps=3,
         sensors.subscribe(b"")
         sensors.connect(bus.sensors)
         commands.bind(bus.commands)
-        frame, answered, cycles, previous = {}, -1, itertools.count(), None
+        frame, answered, cycles, previous, solved = {}, -1, itertools.count(), None, None
         while not stop.is_set():
             if not sensors.poll(20):
                 continue
@@ -167,7 +167,8 @@ def flight(context, stop, bus, spoil=lambda command, previous: command, steps=3,
             if whole and None not in frame["links_m"]:
                 baseline = solve(np.array(frame["links_m"]), frame["delays_m"], steps)
                 delay = float(STARS[2] @ baseline)
-                rate = (delay - previous["estimate_m"]) * 1000 if previous else 0.0
+                rate = (delay - solved[1]) * 1000 / (answered - solved[0]) if solved else 0.0
+                solved = answered, delay
                 dz_ff = float(delay / np.linalg.norm(baseline) - STARS[2, 1])
                 values = {"status": 0, "estimate_m": delay, "dz_ff": dz_ff, "rate_m_s": rate}
                 command |= values | {"delay_m": delay + rate * 0.002}

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from hwsim.limits import VARIED
+from hwsim.scenario import load_scenario
 from hwsim.testbench.harness import Harness
-from hwsim.testbench.suite import find_scenario
 from pff.errors import InputError
 
 ROOT = Path(__file__).parents[3]
@@ -36,7 +37,7 @@ def test_the_plugin_is_light_to_import():
 
 
 def test_waits_and_checks():
-    with Harness(find_scenario("ideal")) as rig:
+    with Harness(load_scenario("ideal", **VARIED)) as rig:
         rig.step(200)
         rig.inject("guide_lost", for_s=0.01)
         assert rig.await_status(2) == pytest.approx(0.001)

@@ -3,24 +3,23 @@ import shlex
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from xml.etree import ElementTree
 
-import msgpack
 import msgspec
 import pytest
-import zmq
 
 from hwsim.judging.verdict import judge, verdict
 from hwsim.outcome import Figures, Outcome
-from hwsim.scenario import load_scenario
+from hwsim.scenario import load_scenario, parse_scenario, shipped_names
 from hwsim.software import Software
 from hwsim.testbench.suite import find_scenarios, run_suite
 from hwsim.timeline import FAULTS
-from pff.config import Config, Screen, Solver
+from pff.config import Config
 from pff.errors import InputError
-from pff.realtime.handle import LoopHandle
+from tests.hwsim.testbench.defective_software import DEFECTS, Program, serve
 from tests.hwsim.testbench.peers import flying, running, started
 from tests.processes import await_end
 
@@ -45,39 +44,18 @@ def scenario_file(folder, text):
     return folder / "mine.toml"
 
 
-def flawed_pff(context, stop, bus, flaw):
-    flaws = {
-        "one-step": Config(solver=Solver(metrology_steps=1)),
-        "no-slip-repair": Config(screen=Screen(enabled=False)),
-    }
-    handle, first, previous = LoopHandle(flaws.get(flaw, Config()), lockstep=True), None, None
-    with context.socket(zmq.SUB) as sensors, context.socket(zmq.PUB) as commands:
-        sensors.subscribe(b"")
-        sensors.connect(bus.sensors)
-        commands.bind(bus.commands)
-        while not stop.is_set():
-            if not (sensors.poll(20) and (reply := handle.feed(sensors.recv()))):
-                continue
-            sent = command = msgpack.unpackb(reply)
-            if command["type"] == "command":
-                first = first or command
-                if flaw == "flipped-sign":
-                    sent = command | {key: 2 * first[key] - command[key] for key in ("estimate_m", "delay_m")}
-                if flaw == "stale" and previous:
-                    sent = command | {key: previous[key] for key in ("estimate_m", "delay_m", "rate_m_s")}
-                if flaw == "late":
-                    sent = previous
-                previous = command
-            if sent:
-                commands.send(msgpack.packb(sent))
-
-
 def test_the_shipped_suite_passes_with_every_limit_judged(run, tmp_path):
     result, scenarios = run("--strict", "--report", tmp_path / "out.html")
     assert result.exit_code == 0, result.output
     suite = ElementTree.parse(tmp_path / "out.xml").find("testsuite")
     assert int(suite.get("tests")) == len(scenarios) >= 15
     assert suite.get("failures") == suite.get("errors") == suite.get("skipped") == "0"
+    assert set(ElementTree.parse(tmp_path / "out.xml").getroot().attrib) == {
+        "time",
+        "tests",
+        "failures",
+        "errors",
+    }
     assert all(scenario["name"] in (tmp_path / "out.html").read_text() for scenario in scenarios)
 
 
@@ -95,25 +73,40 @@ def test_lockstep_gives_the_same_figures_again_and_over_sockets():
     assert once.checks == wired.checks
 
 
-@pytest.mark.parametrize(
-    ("flaw", "scenario", "limit"),
-    [
-        ("none", "gauge-slip", None),
-        ("one-step", "accuracy", "error_max_m"),
-        ("flipped-sign", "accuracy", "error_max_m"),
-        ("no-slip-repair", "gauge-slip", "error_max_m"),
-        ("stale", "accuracy", "error_max_m"),
-        ("late", "accuracy", "misses"),
-    ],
-)
-def test_broken_software_is_caught_by_a_named_limit(run, bus, tmp_path, flaw, scenario, limit):
+def test_a_failure_reaches_the_terminal_and_junit(run, bus, tmp_path):
     (tmp_path / "bus.json").write_bytes(msgspec.json.encode({"bus": bus}))
-    with running(flawed_pff, bus, flaw):
-        result, (found,) = run(scenario, "--running", "--config", tmp_path / "bus.json", "--timeout", 60)
-    assert (result.exit_code, found["verdict"]) == ((1, "fail") if limit else (0, "pass")), result.output
-    if limit:
-        assert f"{scenario}: {limit} is" in result.output
-        assert limit in ElementTree.parse(tmp_path / "out.xml").find(".//failure").get("message")
+    with running(
+        serve, bus, Program(Config(), DEFECTS["the wrong sign, and no control endpoint"]), threading.Event()
+    ):
+        result, (found,) = run("standby", "--running", "--config", tmp_path / "bus.json", "--timeout", 60)
+    assert (result.exit_code, found["verdict"]) == (1, "fail"), result.output
+    assert "standby: error_max_m is 1.98 m" in result.output and "FAIL: 1 fail" in result.output
+    assert "error_max_m" in ElementTree.parse(tmp_path / "out.xml").find(".//failure").get("message")
+
+
+def test_no_headline_says_pass_when_nothing_was_judged(run, hwsim, tmp_path):
+    (path := tmp_path / "free.toml").write_text("duration_s = 0.05")
+    assert run(path)[0].output.endswith("UNJUDGED: 1 unjudged\n")
+    assert json.loads((tmp_path / "out.json").read_text())["verdict"] == "unjudged"
+    campaign = hwsim("campaign", path, "--runs", 1, "--out", tmp_path / "campaign")
+    assert "UNJUDGED: 1 unjudged" in campaign.output and "PASS" not in campaign.output
+    assert "PASS" not in (tmp_path / "campaign/report.html").read_text()
+
+
+def test_every_shipped_scenario_bounds_target_setpoint_share_and_protocol():
+    for scenario in find_scenarios([]) + find_scenarios(shipped_names()):
+        limits = scenario.limits
+        assert limits.off_target == limits.beyond_bound == limits.answered_twice == limits.malformed == 0
+        assert limits.lockstep.cycle_breaks == limits.lockstep.strays == 0, scenario.name
+        assert limits.prediction_max_m and limits.error_max_m and limits.solved_share >= 0.99, scenario.name
+
+
+def test_limits_for_a_scenario_as_it_is_are_left_behind_by_another_run():
+    assert load_scenario("nominal", seed=3, flight={"bus": {"control": "ipc://c"}}).limits.prediction_max_m
+    for changes in ({"guides": {"noise_m": 1e-8}}, {"flight": {"predictor": {"taps": 8}}}):
+        for changed in (load_scenario("nominal", **changes), parse_scenario({"base": "nominal"} | changes)):
+            assert changed.limits.prediction_max_m is None and changed.limits.solved_share
+    assert parse_scenario({"base": "nominal", "limits": {"error_max_m": "none"}}).limits.error_max_m is None
 
 
 @pytest.mark.parametrize(("flaw", "words"), [("hangs", "1 s"), ("crashes", "burnt"), ("silent", "2 s")])
@@ -126,6 +119,7 @@ def test_software_that_gives_out_is_an_error_and_is_cleared_away(run, tmp_path, 
     assert (result.exit_code, found["verdict"]) == (1, "error")
     assert words in ElementTree.parse(tmp_path / "out.xml").find(".//error").get("message")
     assert "\x1b" not in result.output
+    assert ("burnt" in found["outcome"]["output"]) == (flaw == "crashes")
     assert "<capacitor>" not in (tmp_path / "out.html").read_text()
     if (tmp_path / "pids").exists():
         await_end((tmp_path / "pids").read_text().split())
@@ -196,7 +190,7 @@ def test_names_stay_text(run, tmp_path):
     [
         (["gauge-slop"], "gauge-slip"),
         (["--junit", "/no/such/folder/out.xml"], "cannot be written"),
-        (["--junit", "same", "--json", "same"], "a file of their own"),
+        (["--junit", "same", "--json", "same"], "a file of its own"),
         (["accuracy", "--software", "no-such-program-here {config}"], "no-such-program-here"),
         (["accuracy", "--timeout", "nan"], "timeout"),
     ],

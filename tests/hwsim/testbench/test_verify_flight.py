@@ -43,6 +43,12 @@ def test_software_that_dies_is_told_on_what(failures):
     assert "on unknown keys" in failures(timeout_s=2, choke=lambda packet: "note" in packet)
 
 
+def test_software_that_is_too_slow_is_not_blamed_for_its_seq():
+    config, pong = Config(), Captured(0, [msgpack.packb({"type": "pong"})])
+    findings = check_flight(set_exam(config, 0), [1, 2, 3], [pong], config, 1e-11, True)
+    assert "late" in findings[-1].message and "seq" not in findings[-1].message
+
+
 def test_silence_is_a_failure(bus):
     config = Config(bus=bus)
     exam = set_exam(config, 0)
@@ -69,7 +75,7 @@ SPOILT = {
     "no usable command carries the `seq`": lambda command, _: command | {"seq": command["cycle"]},
     "`t_ns` must repeat": lambda command, _: command | {"t_ns": command["t_ns"] // 1000},
     "`dz_ff`) is up to": scaled("dz_ff", 10),
-    "`delay_m` is typically": scaled("delay_m", 1.001),
+    "`delay_m` is up to": scaled("delay_m", 1.001),
     "`rate_m_s` is typically 0.001": scaled("rate_m_s", 0.001),
 }
 
@@ -100,7 +106,7 @@ def test_each_usual_mistake_is_named(bus):
     assert "answered twice" not in failed(resumed, lockstep=False)
     assert "answered twice" in failed([*commands[:10], *coasted[:3], *commands[12:]], lockstep=False)
     assert "answered twice" in failed([*resumed, commands[12]], lockstep=False)
-    assert "not solved or not answered, on plain frames" in failed(commands[1:])
+    assert "1 frames got no command, first frame 0, on plain frames" in failed(commands[1:])
 
 
 @pytest.mark.parametrize("mode", [["--lockstep"], []], ids=["lockstep", "real time"])
