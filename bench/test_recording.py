@@ -10,7 +10,7 @@ import time
 import pytest
 
 from bench.processes import flying
-from pff.recording.reader import replay_blocks
+from pff.recording.reader import Recording
 from tests.peers import ROOT, started
 
 ROUNDS, ROUND_S = 9, 1.0
@@ -18,7 +18,7 @@ ROUNDS, ROUND_S = 9, 1.0
 # CPU time and peak memory of a command on each file in turn. The first file pays for the imports.
 COSTS = """
 import json, pathlib, sys, time
-from pff.cli import app
+from pff.cli.commands import app
 costs = []
 for seconds in (1, 10, 100):
     start_s = time.process_time()
@@ -50,7 +50,7 @@ def test_recording_at_10_khz_with_a_watcher(tmp_path):
             recorder = client.status()["recorder"]
             assert (recorder["commands"], recorder["lost_commands"]) == (expected, 0)
             commands += expected
-    blocks = [rows for path in tmp_path.glob("*.mcap") for rows in replay_blocks(path)]
+    blocks = [rows for path in tmp_path.glob("*.mcap") for _, rows in Recording(path).replays()]
     assert sum(rows.identical.sum() for rows in blocks) == commands
     ratio = statistics.median(recorded / plain for plain, recorded in pairs)
     plain_ns, recorded_ns = map(statistics.median, zip(*pairs, strict=True))

@@ -48,10 +48,10 @@ def test_memory_is_flat_and_every_frame_is_accounted_for(tmp_path):
     assert max(resident_mb) < 250 and growth_mb < 2
 
     recording, packets, columns = Recording(tmp_path / "soak.mcap"), 0, []
-    for block in recording.blocks():
-        assert block.rows.identical.all()
+    for block, replayed in recording.replays():
+        assert replayed.identical.all()
         packets += count_entries(block.data)[Entry.PACKET]
-        columns.append([block.rows.timing[name].copy() for name in ("cycle", "seq", "skipped")])
+        columns.append([block.commands[name].copy() for name in ("cycle", "seq", "skipped")])
     cycles, seqs, skipped = np.concatenate(columns, axis=1)
     assert not recording.notes() and packets == counts["packets"]
     assert np.array_equal(cycles, np.arange(1, 1 + sum(counts[name] for name in STATUSES)))

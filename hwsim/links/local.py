@@ -11,7 +11,7 @@ from pff.core.actions import Do, action
 from pff.realtime import startup
 from pff.realtime.handle import LoopHandle
 from pff.recording.recorder import Recorder
-from pff.runtime.control import to_action
+from pff.runtime.control import carry_out
 
 
 class LocalLink:
@@ -42,7 +42,7 @@ class LocalLink:
         """A loop in this process cannot have hung unnoticed."""
 
     def request(self, name: str, arguments: dict[str, Any]) -> int:
-        return self._handle.act(to_action(self._config, name, arguments))
+        return carry_out(self._handle, name, arguments)
 
     def status(self) -> dict[str, Any] | None:
         return self._handle.status()

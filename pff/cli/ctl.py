@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pff.cli.recordings import SplitMegabytes, SplitSeconds
 from pff.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _ask(context: typer.Context, name: str, **arguments: Any) -> dict[str, Any]:
     control, path, timeout_s = context.obj
     config = _load(path)
     with Client(control or config.bus.control, config.security, timeout_s) as client:
-        reply = client.request(name, **arguments)
+        reply = client.request(name, **{key: value for key, value in arguments.items() if value is not None})
     if name != "status":
         print(f"{context.info_name}: done at cycle {reply['cycle']}")
     return reply
@@ -92,13 +93,18 @@ def tile(
     guide2: Annotated[Vector, typer.Option(metavar="X Y Z", help="The second guide star.")],
     target: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, unchanged.")] = None,
     roll_axis: Annotated[Vector | None, typer.Option(metavar="X Y Z", help="By default, guide 1.")] = None,
+    attitude: Annotated[
+        Vector | None,
+        typer.Option(metavar="RA DEC PA", help="In degrees: where +z points, and the position angle of +y."),
+    ] = None,
 ) -> None:
     """Begin a tile with new guide stars. The current readings become the reference.
 
     \b
     Example: pff ctl tile --guide1 0 0.02 1 --guide2 1 -0.03 0
     """
-    _ask(context, "begin_tile", guide_stars=[guide1, guide2], target=target, roll_axis=roll_axis)
+    guides = [guide1, guide2]
+    _ask(context, "begin_tile", guide_stars=guides, target=target, roll_axis=roll_axis, attitude_deg=attitude)
 
 
 @ctl.command()
@@ -138,13 +144,18 @@ def record(
     context: typer.Context,
     file: Annotated[str, typer.Argument(help="On the loop's host, relative to the loop's folder.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier recording.")] = False,
+    split_s: SplitSeconds = None,
+    split_mb: SplitMegabytes = None,
 ) -> None:
     """Start recording.
 
     \b
     Example: pff ctl record /tmp/night.mcap
     """
-    print(f"recording to {_ask(context, 'start_recording', path=file, overwrite=overwrite)['path']}")
+    reply = _ask(
+        context, "start_recording", path=file, overwrite=overwrite, split_s=split_s, split_mb=split_mb
+    )
+    print(f"recording to {reply['path']}")
 
 
 def _add_plain(command: str, request: str, summary: str) -> None:

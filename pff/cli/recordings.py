@@ -9,6 +9,12 @@ import typer
 from pff.errors import InputError
 
 File = Annotated[Path, typer.Argument(help="A recording made by `pff run --record`.")]
+SplitSeconds = Annotated[
+    float | None, typer.Option(metavar="S", help="Record to numbered files of at most this length.")
+]
+SplitMegabytes = Annotated[
+    float | None, typer.Option(metavar="MB", help="Record to numbered files of at most this size.")
+]
 FORMATS = ("csv", "npy", "mcap")
 
 
@@ -23,10 +29,13 @@ def replay(
 ) -> None:
     """Rerun a recording. Exits 0 only if it holds commands and every one matches to the bit.
 
+    A recording by another revision of the cycle passes if the estimates agree to 1 pm wherever both are good.
+
     \b
     Example: pff replay run.mcap --set predictor.lead_s=0.001
     """
     from pff.configure import load_config
+    from pff.core import REVISION
     from pff.recording.comparison import Comparison, changes, with_settings
     from pff.recording.reader import Recording
 
@@ -34,15 +43,19 @@ def replay(
     changed = with_settings(load_config(config) if config else recording.config, settings or [])
     for change in changes(recording.config, changed):
         print(change)
-    try:
-        for block in recording.blocks(changed):
-            comparison.add(block.rows)
-    except InputError as error:
-        if comparison.compared:
-            raise InputError(f"{error}; before that, {comparison.describe().splitlines()[0]}") from None
-        raise
-    print(comparison.describe(), *recording.notes(), sep="\n")
-    raise typer.Exit(0 if comparison.identical else 1)
+    same = recording.header.revision == REVISION
+    if not same:
+        print(
+            f"recorded by revision {recording.header.revision} of the cycle; replayed by revision {REVISION}"
+        )
+    for block, replayed in recording.replays(changed):
+        comparison.add(block.commands, replayed)
+    print(
+        comparison.describe(), *[comparison.agreement.describe()] * (not same), *recording.notes(), sep="\n"
+    )
+    if recording.damaged:
+        raise InputError(f"{file} is damaged; all that could be replayed was compared")
+    raise typer.Exit(0 if (comparison.identical if same else comparison.agreement.holds) else 1)
 
 
 def export(
@@ -56,17 +69,19 @@ def export(
     ] = "",
     table: Annotated[
         str,
-        typer.Option(metavar="NAME", help="commands (the default), metrology, guide, science or actions."),
+        typer.Option(
+            metavar="NAME", help="commands (the default), metrology, guide, science, actions or events."
+        ),
     ] = "",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")] = False,
 ) -> None:
-    """Convert a recording to CSV, a NumPy array, or MCAP with JSON messages for Foxglove.
+    """Convert a recording to CSV, a NumPy array, or MCAP with every row as a JSON message.
 
     \b
     Example: pff export run.mcap -o run.npy
     """
     from pff.reading.schema import nearest
-    from pff.recording.export import TABLES, write_csv, write_mcap, write_npy
+    from pff.recording.export import TABLES, held, write_csv, write_mcap, write_npy
     from pff.recording.reader import Recording
     from pff.writing.kinds import KEPT
     from pff.writing.outputs import check_outputs
@@ -77,6 +92,8 @@ def export(
         if word not in known:
             raise InputError(f"unknown {what} {word!r}; {nearest(word, list(known))}")
     recording = Recording(file)
+    if table and not held(recording, [table]):
+        raise InputError(f"{file} has format 1, which holds no {table}")
     output = output or file.with_name(
         ".".join(filter(None, [file.stem, table, form.replace("mcap", "json.mcap")]))
     )
@@ -84,18 +101,14 @@ def export(
     if piped and form != "csv":
         raise InputError("only CSV can go to standard output")
     check_outputs([(None if piped else output, KEPT)], [file], overwrite)
-    damage = None
     with open(sys.stdout.fileno(), "wb", closefd=False) if piped else whole(output) as stream:
-        try:
-            if form == "mcap":
-                write_mcap(recording, [table] if table else TABLES, stream)
-            else:
-                (write_csv if form == "csv" else write_npy)(recording, table or TABLES[0], stream)
-        except InputError as error:
-            damage = error
-    if damage:
-        raise InputError(f"{damage}; {output} holds what comes before")
+        if form == "mcap":
+            write_mcap(recording, [table] if table else held(recording, TABLES), stream)
+        else:
+            (write_csv if form == "csv" else write_npy)(recording, table or TABLES[0], stream)
     for note in recording.notes():
         print(f"pff: {note}", file=sys.stderr)
     if not piped:
         print(f"wrote {output}")
+    if recording.damaged:
+        raise InputError(f"{file} is damaged; all that could be read was exported")

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pff.cli.recordings import SplitMegabytes, SplitSeconds
 from pff.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ def run(
     control: Annotated[str, typer.Option(metavar="EP", help="Take requests here.")] = "",
     duration: Annotated[float | None, typer.Option(metavar="S", help="Stop this long after ready.")] = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Record to this MCAP file.")] = None,
+    split_s: SplitSeconds = None,
+    split_mb: SplitMegabytes = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
     json_file: Annotated[
         Path | None, typer.Option("--json", metavar="FILE", help="Write the final status and timing.")
@@ -80,10 +83,14 @@ def run(
         }
         bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
         status = json_with("status from pff run", "mode", "command", "counts", "timing")
-        check_outputs([(record, KEPT), (json_file, status)], inputs, overwrite)
+        check_outputs(
+            [(record if split_s is None and split_mb is None else None, KEPT), (json_file, status)],
+            inputs,
+            overwrite,
+        )
         from pff.runtime.flight import FlightLoop
 
-        flight = FlightLoop(replace(loaded, bus=bus), lockstep, record, overwrite=overwrite)
+        flight = FlightLoop(replace(loaded, bus=bus), lockstep, record, None, overwrite, split_s, split_mb)
         flight.start()
         signals.flying = True
     except BaseException:

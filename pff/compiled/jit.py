@@ -1,22 +1,14 @@
-"""How code is compiled and cached, and how its state is declared."""
+"""How code is compiled, and how its state is declared."""
 
-import hashlib
-import os
-import stat
-import sys
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar, cast, get_args, get_origin
 
 import numba
 import numpy as np
-from llvmlite.binding import get_host_cpu_name
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from pff.compiled.cache import Cache, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
@@ -44,52 +36,10 @@ def inlined(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a kernel for Python to call. It releases the GIL, and its machine code is cached."""
-    previous = numba.config.CACHE_DIR
-    folder = cache_folder(function.__module__.partition(".")[0])
-    numba.config.CACHE_DIR = str(folder)  # numba reads this once, while it decorates
-    try:
-        return cast(Function, numba.njit(function, nogil=True, cache=folder is not None, **OPTIONS))
-    finally:
-        numba.config.CACHE_DIR = previous
-
-
-@cache
-def cache_folder(package: str) -> Path | None:
-    """A private folder named after the sources, since numba does not notice a changed callee.
-
-    The name also has all that numba does notice, so a mark in the folder can say that compiling is done.
-    """
-    cpu = get_host_cpu_name(), get_host_cpu_features()
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {numba.config.BOUNDSCHECK} {cpu}".encode())
-    for name in sorted({"pff", package}):
-        spec = find_spec(name) if name != "__main__" else None
-        for root in (spec and spec.submodule_search_locations) or ():
-            for path in sorted(Path(root).rglob("*.py")):
-                source = path.read_bytes()
-                if b"pff.compiled" in source or (name, path.name) == ("pff", "limits.py"):
-                    digest.update(os.fsencode(f"{path} {path.stat().st_mtime_ns}") + source)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    for place in (
-        os.environ.get("PFF_CACHE_DIR"),
-        f"{home}/pff",
-        f"{tempfile.gettempdir()}/pff-cache-{user}",
-    ):
-        if place and _is_ours(Path(place), user):
-            return Path(place, digest.hexdigest()[:16])
-    return None
-
-
-def _is_ours(folder: Path, user: int) -> bool:
-    """Cached code gets executed, so nobody else may be able to write it."""
-    try:
-        if str(folder).startswith("~"):
-            return False
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError:
-        return False
-    return status.st_uid == user and not status.st_mode & stat.S_IWOTH and os.access(folder, os.W_OK)
+    compiled = numba.njit(function, nogil=True, **OPTIONS)
+    if folder := cache_folder(function.__module__.partition(".")[0]):
+        compiled._cache = Cache(function, folder)  # what `cache=True` does, with our own class
+    return cast(Function, compiled)
 
 
 class Fields(np.void):  # type: ignore[misc]

@@ -55,12 +55,18 @@ class Client:
         return self.request("set_target", target=target)["cycle"]
 
     def begin_tile(
-        self, guide_stars: Sequence[Vector], target: Vector | None = None, roll_axis: Vector | None = None
+        self,
+        guide_stars: Sequence[Vector],
+        target: Vector | None = None,
+        roll_axis: Vector | None = None,
+        attitude_deg: Vector | None = None,
     ) -> int:
-        """Take new guide stars, with the current readings as the reference."""
-        return self.request("begin_tile", guide_stars=guide_stars, target=target, roll_axis=roll_axis)[
-            "cycle"
-        ]
+        """Take new guide stars, with the current readings as the reference.
+
+        `attitude_deg` puts the tile on the sky: right ascension and declination of +z, position angle of +y.
+        """
+        given = _given(target=target, roll_axis=roll_axis, attitude_deg=attitude_deg)
+        return self.request("begin_tile", guide_stars=guide_stars, **given)["cycle"]
 
     def use_baseline(self, baseline: str) -> int:
         """Switch to the "science" or the "auxiliary" baseline."""
@@ -73,9 +79,16 @@ class Client:
     def unmask(self, gauge: int | str) -> int:
         return self.request("unmask", gauge=gauge)["cycle"]
 
-    def start_recording(self, path: str | Path, overwrite: bool = False) -> int:
-        """Record to a file on the loop's host."""
-        return self.request("start_recording", path=str(path), overwrite=overwrite)["cycle"]
+    def start_recording(
+        self,
+        path: str | Path,
+        overwrite: bool = False,
+        split_s: float | None = None,
+        split_mb: float | None = None,
+    ) -> int:
+        """Record to a file on the loop's host, or to numbered files of at most this length or size."""
+        given = _given(split_s=split_s, split_mb=split_mb)
+        return self.request("start_recording", path=str(path), overwrite=overwrite, **given)["cycle"]
 
     def stop_recording(self) -> int:
         return self.request("stop_recording")["cycle"]
@@ -125,3 +138,8 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    """A loop refuses keys that it does not know, so those that are not used are not sent."""
+    return {name: value for name, value in arguments.items() if value is not None}

@@ -4,19 +4,21 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pff.compiled.intrinsics import peek, poke
-from pff.config import Config
+from pff.config import Config, Vec3
 from pff.core.actions import REASONS, Action, Do, Refusal
-from pff.core.build import fill_cycle, new_cycle
+from pff.core.build import fill_cycle
 from pff.core.intake.frames import Heard
+from pff.core.state import State
 from pff.errors import InputError
 from pff.limits import MAX_PACKET_BYTES
 from pff.realtime import snapshots
-from pff.realtime.journal import RING_BYTES, Entry, count_entries
+from pff.realtime.journal import RING_BYTES, Entry, index_entries
 from pff.realtime.readout import describe_cycle, describe_timing, plain
 from pff.realtime.timed_cycle import SAMPLES, Loop, finish, respond, serve, take
 from pff.wire.encode import PONG
@@ -46,6 +48,7 @@ class LoopHandle:
     def __init__(self, config: Config, lockstep: bool = False) -> None:
         self.config, self.lockstep, self.loop = config, lockstep, Loop.new()
         fill_cycle(self.loop.cycle, config, lockstep)
+        self.loop.context.attitude_deg = config.tile.attitude_deg or np.nan
         self.loop.decimation = config.telemetry.decimation
         self.loop.schedule.cutoff_periods = config.loop.cutoff_periods
         self.loop.schedule.spacing_ns = self.loop.schedule.period_ns = 1e9 / config.loop.rate_hz
@@ -63,13 +66,16 @@ class LoopHandle:
         finish(self.loop, time.monotonic_ns())
         return self.loop.cycle.state.out.tobytes()
 
-    def act(self, action: Action) -> int:
-        """Carry out an action between two cycles. Returns the first cycle that it affects."""
+    def act(self, action: Action, attitude_deg: Vec3 | None = None) -> int:
+        """Carry out an action between two cycles. Returns the first cycle that it affects.
+
+        An action that begins a tile may come with the tile's attitude on the sky.
+        """
         mailbox = self._mailbox
         with self._acting:
             if action.kind == Do.RECORD and not self._ring_touched:
                 self._journal.ring[:], self._ring_touched = 0, True  # or the loop would take the page faults
-            mailbox.action = action
+            mailbox.action, mailbox.attitude_deg = action, attitude_deg or np.nan
             ticket = int(mailbox.posted[0]) + 1
             poke(mailbox.posted, ticket)
             while peek(mailbox.served) != ticket:
@@ -101,7 +107,14 @@ class LoopHandle:
         return bool(self._mailbox.stop[0])
 
     def status(self) -> dict[str, Any]:
-        return describe_cycle(self.loop.cycle) | {"recording": bool(self._journal.recording)}
+        own = {"attitude_deg": self.attitude_deg, "recording": bool(self._journal.recording)}
+        return describe_cycle(self.loop.cycle) | own
+
+    @property
+    def attitude_deg(self) -> Vec3 | None:
+        """Of the present tile on the sky, if it is known."""
+        ra, dec, angle = self.loop.context.attitude_deg.tolist()
+        return None if np.isnan(ra) else (ra, dec, angle)
 
     def counts(self) -> dict[str, int]:
         return plain(self.loop.cycle.state.counts)
@@ -120,28 +133,33 @@ class LoopHandle:
 
     def drain(self) -> list[Snapshot | Block | Gap]:
         """The journal since the last call. One thread at a time may drain."""
-        journal, snapshot = self._journal, self.loop.snapshot
-        end = peek(journal.published)  # before the snapshot, so that none can hide inside this range
-        items: list[Snapshot | Block | Gap] = []
-        if peek(snapshot.full):
-            items += self._block(int(snapshot.position))
-            if snapshot.lost:
-                items.append(Gap(int(snapshot.lost), int(snapshot.lost_commands)))
-            items.append(Snapshot(snapshots.capture(new_cycle(self.config, self.lockstep), snapshot.state)))
-            poke(snapshot.full, 0)
-        items += self._block(end)
-        if not journal.recording and journal.lost:  # it ended while broken, so no snapshot will tell
-            items.append(Gap(int(journal.lost), int(journal.lost_commands)))
-            journal.lost = journal.lost_commands = 0
+        journal, items = self._journal, list[Snapshot | Block | Gap]()
+        ended = not journal.recording  # read first, so that all that it published is taken below
+        data = self._take_published()
+        places, start = index_entries(data), 0
+        commands = places["start"][places["kind"] == Entry.COMMAND]
+        for kind, at, size in [*places[places["kind"] >= Entry.LOSS].tolist(), (0, len(data) + 8, 0)]:
+            if start < at - 8:
+                count = np.searchsorted(commands, at) - np.searchsorted(commands, start)
+                items.append(Block(data[start : at - 8], int(count)))
+            if kind == Entry.LOSS:
+                items.append(Gap(*np.frombuffer(data, np.int64, 2, at).tolist()))
+            elif kind == Entry.SNAPSHOT:
+                items.append(Snapshot(self._camera.capture(np.frombuffer(data, State.dtype, 1, at))))
+            start = at + size + -size % 8
+        if ended and journal.lost.entries:  # it ended while broken, so no snapshot will tell
+            items.append(Gap(int(journal.lost.entries), int(journal.lost.commands)))
+            journal.lost.entries = journal.lost.commands = 0
         return items
 
-    def _block(self, end: int) -> list[Block]:
-        journal = self._journal
-        start = int(journal.drained[0])
-        if end <= start:
-            return []
-        at = start % RING_BYTES
-        data = journal.ring[at : at + end - start].tobytes()
-        data += journal.ring[: end - start - len(data)].tobytes()
+    @cached_property
+    def _camera(self) -> snapshots.Camera:
+        return snapshots.Camera(self.config, self.lockstep)
+
+    def _take_published(self) -> bytes:
+        journal, end = self._journal, peek(self._journal.published)
+        at, size = int(journal.drained[0]) % RING_BYTES, end - int(journal.drained[0])
+        data = journal.ring[at : at + size].tobytes()
+        data += journal.ring[: size - len(data)].tobytes()
         poke(journal.drained, end)
-        return [Block(data, count_entries(data)[Entry.COMMAND])]
+        return data

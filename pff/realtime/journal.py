@@ -3,14 +3,13 @@
 An entry is a little-endian 64-bit header, `size << 8 | kind`, then `size` bytes, padded to whole words.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
 from typing import Annotated
 
 import numpy as np
 
 from pff.compiled.intrinsics import acquire, address, move_bytes, prefetch, release
-from pff.compiled.jit import CACHE_LINE, Bytes, Ints, Record, entry, kernel
+from pff.compiled.jit import CACHE_LINE, Bytes, Floats, Ints, Record, entry, kernel
 from pff.errors import InputError
 
 RING_BYTES = 1 << 24  # about three seconds at 10 kHz
@@ -19,17 +18,53 @@ DAMAGED = "the recording is damaged: a block of its journal cannot be read"
 
 
 class Entry(IntEnum):
+    """Recordings hold these numbers, and the layout of each record. The last two never leave the ring."""
+
     PACKET = 1  # as it came; an oversize one is cut one byte past the limit
     TIMING = 2  # a Timing record; its command follows
     COMMAND = 3  # as it was sent
     ACTION = 4  # an Action record
+    CONTEXT = 5  # a Context record; its command follows
+    EVENT = 6  # an Event record
+    LOSS = 7  # a Loss record; a snapshot follows
+    SNAPSHOT = 8  # the cycle's State
+
+
+class Context(Record):
+    """What the ground tools want to know of a command, and its packet does not say."""
+
+    baseline_m: Annotated[Floats, 3]
+    observation: int
+    tile: int
+    plan_index: int
+    residual_m: float
+    gauges_used: int
+    attitude_deg: Annotated[Floats, 3]  # of the tile on the sky; NaN if it is not known
+
+
+class Event(Record):
+    cycle: int  # the one in which it came, or the next if it came between two
+    place: int  # in Counts
+    count: int
+
+
+class Loss(Record):
+    entries: int
+    commands: int
+
+
+class Place(Record):
+    """Where an entry's bytes are in a block."""
+
+    kind: int
+    start: int
+    size: int
 
 
 class Journal(Record):
     recording: bool
     broken: bool  # an entry was lost, so nothing can be replayed until the next snapshot
-    lost: int  # entries since it broke
-    lost_commands: int
+    lost: Loss  # since it broke
     end: int  # of what is written, counted in bytes from the start of the run
     header: Annotated[Ints, 1]
     published: Annotated[Ints, 1]  # `end` at the last whole cycle, for the reader
@@ -43,16 +78,21 @@ def write(journal: Journal, kind: Entry, source: int, size: int) -> bool:
     if not journal.recording:
         return True
     padded = (size + 7) & -8
-    journal.broken |= journal.end + 8 + padded - acquire(journal.drained) > RING_BYTES
+    journal.broken |= unread_bytes(journal) + 8 + padded > RING_BYTES
     if journal.broken:
-        journal.lost += 1
-        journal.lost_commands += kind == Entry.COMMAND
+        journal.lost.entries += 1
+        journal.lost.commands += kind == Entry.COMMAND
         return False
     journal.header[0] = size << 8 | kind.value
     _copy(journal, journal.end, address(journal.header), 8)
     _copy(journal, journal.end + 8, source, size)
     journal.end += 8 + padded
     return True
+
+
+@kernel
+def unread_bytes(journal: Journal) -> int:
+    return journal.end - acquire(journal.drained)
 
 
 @kernel
@@ -83,31 +123,36 @@ def read_header(block: Bytes, at: int) -> tuple[int, int, int]:
     for place in range(8):
         header |= np.int64(block[at + place]) << (8 * place)
     kind, size = int(header & 255), int(header >> 8)
-    if not (Entry.PACKET.value <= kind <= Entry.ACTION.value and 0 <= size <= len(block) - at - 8):
+    if not (Entry.PACKET.value <= kind <= Entry.SNAPSHOT.value and 0 <= size <= len(block) - at - 8):
         return 0, 0, len(block)
     return kind, size, at + 8 + ((size + 7) & -8)
 
 
 @entry
-def _count(block: Bytes, counts: Ints) -> None:
-    at = 0
+def _index(block: Bytes, places: np.ndarray) -> int:
+    """Fills in as many places as there is room for. Returns how many entries there are, or -1."""
+    at = count = 0
     while at < len(block):
-        kind, _, at = read_header(block, at)
-        counts[kind] += 1
+        kind, size, end = read_header(block, at)
+        if kind == 0:
+            return -1
+        if count < len(places):
+            places[count].kind, places[count].start, places[count].size = kind, at + 8, size
+        at, count = end, count + 1
+    return count
+
+
+def index_entries(block: bytes) -> np.ndarray:
+    """A Place for each entry."""
+    data = np.frombuffer(block, np.uint8)
+    count = _index(data, Place.array(0))
+    if count < 0:
+        raise InputError(DAMAGED)
+    places = Place.array(count)
+    _index(data, places)
+    return places
 
 
 def count_entries(block: bytes) -> dict[Entry, int]:
-    counts = np.zeros(1 + len(Entry), np.int64)
-    _count(np.frombuffer(block, np.uint8), counts)
-    if counts[0]:
-        raise InputError(DAMAGED)
+    counts = np.bincount(index_entries(block)["kind"], minlength=1 + len(Entry))
     return {kind: int(counts[kind]) for kind in Entry}
-
-
-def entries(block: bytes) -> Iterator[tuple[Entry, bytes]]:
-    count_entries(block)
-    at = 0
-    while at < len(block):
-        size, kind = divmod(int.from_bytes(block[at : at + 8], "little"), 256)
-        yield Entry(kind), block[at + 8 : at + 8 + size]
-        at += 8 + ((size + 7) & -8)

@@ -11,6 +11,11 @@ from pff.realtime.monitor import BINS, FINE_BITS, INTERVALS, WORST, Histogram, M
 from pff.realtime.schedule import Schedule
 from pff.wire.packets import Status
 
+# What a sample of telemetry holds, from its command, its context and its timing.
+COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
+CONTEXT_KEYS = ("residual_m", "gauges_used")
+TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
+
 PERCENTILES = {"p1": 1, "p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "p99.99": 99.99}
 _OCTAVE, _PLACE = np.divmod(np.arange(BINS), 1 << FINE_BITS)
 _MIDDLES_NS = np.where(_OCTAVE < 2, np.arange(BINS), (_PLACE + (1 << FINE_BITS) + 0.5) * 2.0 ** (_OCTAVE - 1))

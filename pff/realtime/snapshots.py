@@ -5,20 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from pff.core.state import Cycle, State
+from pff.config import Config
+from pff.core.build import new_cycle
+from pff.core.state import Cycle
 from pff.errors import InputError
 
+OPERATING = ("tile.", "tracking", "wants_reference", "planning", "dwelt_ns", "command.plan_index")
+OPERATING += ("gauges.each.health", "gauges.each.doubt", "gauges.each.reference_m", "gauges.each.slips")
 
-def capture(initial: Cycle, state: State) -> dict[str, Any]:
-    """The fields that have changed, and the constants that another host might round otherwise."""
-    start = dict(_leaves(_array(initial)["state"]))
-    now = np.frombuffer(state, State.dtype)  # type: ignore[call-overload]
-    changed = {name: array for name, array in _leaves(now) if array.tobytes() != start[name].tobytes()}
-    return {
-        "sizes": _sizes(initial),
-        "constants": {name: _packed(array) for name, array in _constants(initial)},
-        "state": {name: _packed(array) for name, array in changed.items()},
-    }
+
+class Camera:
+    """Makes snapshots for one configuration."""
+
+    def __init__(self, config: Config, lockstep: bool) -> None:
+        self._cycle = new_cycle(config, lockstep)  # each state is copied in here
+        self._state = _array(self._cycle)["state"]
+        self._fields = [(name, array, array.tobytes()) for name, array in _leaves(self._state)]
+        self._standing = {
+            "sizes": _sizes(self._cycle),
+            "constants": {name: _packed(array) for name, array in _constants(self._cycle)},
+        }
+
+    def capture(self, state: np.ndarray) -> dict[str, Any]:
+        """The fields that have changed, and the constants that another host might round otherwise."""
+        self._state.view(np.uint8)[...] = state.view(np.uint8)
+        changed = {name: now for name, array, first in self._fields if (now := array.tobytes()) != first}
+        fields = {name: data.rstrip(b"\0") for name, data in changed.items()}
+        return self._standing | {
+            "cycle": int(self._cycle.state.command.cycle),
+            "operating": {name: data for name, data in fields.items() if name.startswith(OPERATING)},
+            "state": fields,
+        }
+
+
+def fits(cycle: Cycle, fields: dict[str, Any]) -> bool:
+    """Can this cycle take the whole state? One in mid-run needs its own numbers of links and taps."""
+    return not fields["cycle"] or fields["sizes"] == _sizes(cycle)
+
+
+def take_over(cycle: Cycle, operating: dict[str, bytes]) -> None:
+    """Put only the operating state into a new cycle."""
+    for name, array in _leaves(_array(cycle)["state"]):
+        if name in operating and name.startswith(OPERATING):
+            array[...] = _unpacked(operating[name], array)
 
 
 def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
@@ -28,18 +57,10 @@ def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
             recorded = _unpacked(fields["constants"].get(name, b""), array)
             if np.allclose(recorded, array, rtol=0, atol=1e-11 * abs(array).max()):
                 array[...] = recorded
-        links, taps = fields["sizes"]
-        begun = "command.cycle" in fields["state"]
-        if begun and [links, taps] != _sizes(cycle):
-            raise InputError(
-                f"this recording starts in mid-run, so it needs its own {links} links and {taps} taps"
-            )
         for name, array in _leaves(_array(cycle)["state"]):
             if name in fields["state"]:
                 array[...] = _unpacked(fields["state"][name], array)
         _check(cycle)
-    except InputError:
-        raise
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError("the recording is damaged: a snapshot cannot be read") from None
 

@@ -4,18 +4,24 @@ from typing import Annotated
 
 import numpy as np
 
-from pff.compiled.intrinsics import acquire, address, clear, copy, release, size_of
-from pff.compiled.jit import Bytes, Ints, Record, entry, kernel
+from pff.compiled.intrinsics import acquire, address, clear, copy, move_bytes, release, size_of
+from pff.compiled.jit import Bytes, Floats, Ints, Record, entry, kernel
+from pff.compiled.vectors import store, vec
 from pff.core.actions import Action, Do, Refusal, apply
 from pff.core.cycle import accept, adapt, answer
+from pff.core.events import TALLIES, Counts
 from pff.core.intake.frames import Heard
-from pff.core.state import Cycle, State
-from pff.realtime.journal import Entry, Journal, publish, write
+from pff.core.state import Cycle
+from pff.realtime.journal import RING_BYTES, Context, Entry, Event, Journal, publish, unread_bytes, write
 from pff.realtime.monitor import Monitor, Timing, judge, note
 from pff.realtime.schedule import Schedule, arrived, cutoff_ns, lock, overdue, pass_frames
 from pff.wire.encode import Answer
 
 SAMPLES = 4096
+COUNTS = len(Counts.meanings)
+IS_EVENT = np.array([name not in TALLIES for name in Counts.meanings])
+SNAPSHOT_NS = 2e9  # how often a recording gets a place to start from, which bounds what damage costs a replay
+SNAPSHOT_CYCLES = 200  # or a slow loop would record little else
 
 
 class Mailbox(Record):
@@ -27,24 +33,25 @@ class Mailbox(Record):
     refusal: int
     cycle: int  # the first that the action affects
     action: Action
+    attitude_deg: Annotated[Floats, 3]  # of the tile that the action begins
 
 
 class Sample(Record):
     command: Answer
     timing: Timing
-    residual_m: float
-    gauges_used: int
+    context: Context
 
 
-class Snapshot(Record):
-    """Where a replay can start. The loop fills it and the recorder empties it."""
+class Minutes(Record):
+    """What the journal has been told of the counts and of the whole state."""
 
-    full: Annotated[Ints, 1]
-    wanted: bool
-    position: int  # in the journal
-    lost: int  # entries before it
-    lost_commands: int
-    state: State
+    wants_snapshot: bool
+    since_ns: float  # of frames, since the last snapshot
+    since_cycles: int
+    position: int  # of that snapshot in the journal
+    event: Event
+    told: Annotated[Ints, COUNTS]
+    counts: Annotated[Ints, COUNTS]
 
 
 class Loop(Record):
@@ -54,12 +61,13 @@ class Loop(Record):
     decimation: int
     sampled: Annotated[Ints, 1]
     timing: Timing
+    context: Context
     schedule: Schedule
     mailbox: Mailbox
     cycle: Cycle
     monitor: Monitor
     samples: Annotated[list[Sample], SAMPLES]
-    snapshot: Snapshot
+    minutes: Minutes
     journal: Journal
 
 
@@ -118,51 +126,106 @@ def finish(loop: Loop, sent_ns: int) -> None:
     timing.compute_ns, timing.send_ns = handed_ns - loop.read_ns, sent_ns - handed_ns
     _keep_time(loop)
     note(loop.monitor, timing)
-    _journal(loop, Entry.TIMING, address(timing), size_of(timing))
-    _journal(loop, Entry.COMMAND, address(state.out), state.out_size)
+    if loop.journal.recording:
+        _journal_command(loop)
     if loop.decimation and timing.cycle % loop.decimation == 0:
         _sample(loop)
     adapt(loop.cycle)
     timing.cut_off = timing.overdue = loop.woke_late_ns = loop.handed_ns = 0
-    serve(loop)
+    _journal_events(loop, timing.cycle)
+    _attend(loop)
 
 
 @entry
 def serve(loop: Loop) -> None:
     """Between cycles: carry out a posted action, and hand the journal to its reader."""
-    mailbox, journal, snapshot = loop.mailbox, loop.journal, loop.snapshot
+    _journal_events(loop, loop.cycle.state.command.cycle + 1)
+    _attend(loop)
+
+
+@kernel
+def _attend(loop: Loop) -> None:
+    mailbox = loop.mailbox
     posted = acquire(mailbox.posted)
     if posted != mailbox.served[0]:
         mailbox.refusal, mailbox.cycle = _act(loop, mailbox.action), loop.cycle.state.command.cycle + 1
-    publish(journal)
-    # After a loss, wait for an empty ring, or the next one would follow at once.
-    mendable = journal.broken and acquire(journal.drained) == journal.published[0]
-    if journal.recording and (snapshot.wanted or mendable) and not acquire(snapshot.full):
-        copy(snapshot.state, loop.cycle.state)
-        snapshot.position = journal.end = journal.published[0]
-        snapshot.lost, snapshot.lost_commands = journal.lost, journal.lost_commands
-        snapshot.wanted, journal.broken, journal.lost, journal.lost_commands = False, False, 0, 0
-        release(snapshot.full, 1)
+    if loop.journal.recording and _is_snapshot_due(loop):
+        _journal_snapshot(loop)
+    publish(loop.journal)
     if posted != mailbox.served[0]:
         release(mailbox.served, posted)
 
 
 @kernel
 def _act(loop: Loop, action: Action) -> int:
-    refusal = apply(loop.cycle, action)
+    refusal, counts = apply(loop.cycle, action), loop.cycle.state.counts
     if refusal == Refusal.NONE:
         _journal(loop, Entry.ACTION, address(action), size_of(action))
-    if action.kind == Do.RESET:
+    if action.kind == Do.TILE:
+        store(loop.context.attitude_deg, vec(loop.mailbox.attitude_deg))
+    elif action.kind == Do.RESET:
         clear(loop.monitor)
-        clear(loop.cycle.state.counts)
+        clear(counts)
     elif action.kind == Do.RECORD:
-        loop.journal.recording = loop.snapshot.wanted = True
+        if not loop.journal.recording:
+            move_bytes(address(loop.minutes.told), address(counts), size_of(counts))
+        loop.journal.recording = loop.minutes.wants_snapshot = True
     elif action.kind == Do.STOP_RECORDING:
         publish(loop.journal)
         loop.journal.recording = False
     elif action.kind == Do.STOP:
         release(loop.mailbox.stop, 1)
+    _journal_events(loop, loop.cycle.state.command.cycle + 1)
     return refusal.value
+
+
+@kernel
+def _journal_command(loop: Loop) -> None:
+    state, timing, minutes = loop.cycle.state, loop.timing, loop.minutes
+    _describe(loop)
+    _journal(loop, Entry.TIMING, address(timing), size_of(timing))
+    _journal(loop, Entry.CONTEXT, address(loop.context), size_of(loop.context))
+    _journal(loop, Entry.COMMAND, address(state.out), state.out_size)
+    publish(loop.journal)  # at once, so that a command is either handed over or counted as lost
+    minutes.since_ns += (1 + timing.skipped) * loop.schedule.period_ns
+    minutes.since_cycles += 1
+
+
+@kernel
+def _journal_events(loop: Loop, cycle: int) -> None:
+    """One entry for each count that has risen. What rises during a loss is told after it."""
+    minutes, counts = loop.minutes, loop.cycle.state.counts
+    if not loop.journal.recording or loop.journal.broken:
+        return
+    move_bytes(address(minutes.counts), address(counts), size_of(counts))
+    for place in range(COUNTS):
+        risen = minutes.counts[place] - minutes.told[place]
+        minutes.told[place] = minutes.counts[place]
+        if risen > 0 and IS_EVENT[place]:
+            minutes.event.cycle, minutes.event.place, minutes.event.count = cycle, place, risen
+            _journal(loop, Entry.EVENT, address(minutes.event), size_of(minutes.event))
+
+
+@kernel
+def _is_snapshot_due(loop: Loop) -> bool:
+    journal, minutes = loop.journal, loop.minutes
+    if journal.broken:  # wait for an empty ring, or the next loss would follow at once
+        return acquire(journal.drained) == journal.published[0]
+    old = minutes.since_ns >= SNAPSHOT_NS and minutes.since_cycles >= SNAPSHOT_CYCLES
+    old |= journal.end - minutes.position > 4 * RING_BYTES  # packets may flood in while no cycle runs
+    return minutes.wants_snapshot or (old and unread_bytes(journal) < RING_BYTES // 2)
+
+
+@kernel
+def _journal_snapshot(loop: Loop) -> None:
+    journal, minutes, state = loop.journal, loop.minutes, loop.cycle.state
+    if journal.broken:
+        journal.broken, journal.end = False, journal.published[0]
+        write(journal, Entry.LOSS, address(journal.lost), size_of(journal.lost))
+        clear(journal.lost)
+    write(journal, Entry.SNAPSHOT, address(state), size_of(state))
+    minutes.wants_snapshot, minutes.position = False, journal.end
+    minutes.since_ns, minutes.since_cycles = 0.0, 0
 
 
 @kernel
@@ -192,10 +255,20 @@ def _keep_time(loop: Loop) -> None:
 
 
 @kernel
+def _describe(loop: Loop) -> None:
+    context, command, work = loop.context, loop.cycle.state.command, loop.cycle.work
+    store(context.baseline_m, vec(command.baseline_m))
+    context.observation, context.tile = command.observation, command.tile
+    context.plan_index = command.plan_index
+    context.residual_m = np.sqrt(work.residual_m2)
+    context.gauges_used = loop.cycle.setup.truss.link_count - work.left_out
+
+
+@kernel
 def _sample(loop: Loop) -> None:
-    sample, work = loop.samples[loop.sampled[0] % SAMPLES], loop.cycle.work
+    sample = loop.samples[loop.sampled[0] % SAMPLES]
+    _describe(loop)
     copy(sample.command, loop.cycle.state.command)
     copy(sample.timing, loop.timing)
-    sample.residual_m = np.sqrt(work.residual_m2)
-    sample.gauges_used = loop.cycle.setup.truss.link_count - work.left_out
+    copy(sample.context, loop.context)
     release(loop.sampled, loop.sampled[0] + 1)

@@ -13,9 +13,40 @@ from pff.config import Config
 from pff.configure import parse_config
 from pff.errors import InputError
 from pff.recording.replayer import Replayed
+from pff.wire.packets import Status
 
 MEASURES = ("estimate_m", "delay_m", "rate_m_s", "dz_ff")
 EXACT = ("cycle", "seq", "t_ns", "status", "for_ns", "target", "baseline")
+AGREEMENT_M = 1e-12  # of two revisions' estimates
+
+
+@dataclass
+class Agreement:
+    """Of the estimates, over the frames that both cycles solved with at most a given status."""
+
+    status: int
+    frames: int = 0
+    largest_m: float = 0.0
+
+    def add(self, recorded: np.ndarray, replayed: np.ndarray) -> None:
+        both = (np.maximum(recorded["status"], replayed["status"]) <= self.status) & (
+            recorded["seq"] == replayed["seq"]
+        )
+        differences_m = np.nan_to_num(abs(recorded["estimate_m"] - replayed["estimate_m"])[both], nan=np.inf)
+        self.frames += len(differences_m)
+        self.largest_m = max(self.largest_m, float(differences_m.max(initial=0)))
+
+    @property
+    def holds(self) -> bool:
+        return self.frames > 0 and self.largest_m <= AGREEMENT_M
+
+    def describe(self) -> str:
+        if not self.frames:
+            return "no frame was solved by both cycles, so their estimates cannot be compared"
+        verdict = "agree" if self.holds else "do not agree"
+        where = "both are good" if self.status == Status.GOOD else "both solved, none being good in both"
+        largest = f"the largest difference is {1e12 * self.largest_m:.3g} pm"
+        return f"the estimates {verdict} to 1 pm in the {self.frames} frames where {where}: {largest}"
 
 
 @dataclass
@@ -28,24 +59,34 @@ class Comparison:
     changed: dict[str, int] = field(default_factory=lambda: dict.fromkeys(MEASURES + EXACT, 0))
     squares: dict[str, float] = field(default_factory=lambda: dict.fromkeys(MEASURES, 0.0))
     largest: dict[str, float] = field(default_factory=lambda: dict.fromkeys(MEASURES, 0.0))
+    good: Agreement = field(default_factory=lambda: Agreement(Status.GOOD))
+    solved: Agreement = field(default_factory=lambda: Agreement(Status.DEGRADED))
 
     @property
     def identical(self) -> bool:
         return self.compared > 0 and self.different == 0
 
-    def add(self, block: Replayed) -> None:
-        recorded, replayed = block.recorded[~block.identical], block.replayed[~block.identical]
-        self.compared += len(block.identical)
+    @property
+    def agreement(self) -> Agreement:
+        """A run with a masked gauge has no good frame, and is judged by its degraded ones."""
+        return self.good if self.good.frames else self.solved
+
+    def add(self, recorded: np.ndarray, replay: Replayed) -> None:
+        self.good.add(recorded, replay.commands)
+        self.solved.add(recorded, replay.commands)
+        self.compared += len(recorded)
+        recorded, replayed = recorded[~replay.identical], replay.commands[~replay.identical]
         self.different += len(recorded)
         if not len(recorded):
             return
         self.first = self.first or {key: int(recorded[key][0]) for key in ("cycle", "seq")}
-        for key in self.changed:
+        for key in EXACT:
             self.changed[key] += int((recorded[key] != replayed[key]).reshape(len(recorded), -1).any(1).sum())
         for key in MEASURES:
-            difference = replayed[key] - recorded[key]
+            difference = (replayed[key] - recorded[key])[np.isfinite(recorded[key])]  # format 1 has no bound
+            self.changed[key] += np.count_nonzero(difference)
             self.squares[key] += float(np.square(difference).sum())
-            self.largest[key] = max(self.largest[key], float(abs(difference).max()))
+            self.largest[key] = max(self.largest[key], float(abs(difference).max(initial=0)))
 
     def describe(self) -> str:
         if not self.compared:
@@ -55,14 +96,14 @@ class Comparison:
         lines = [
             f"compared {self.compared} commands: {self.different} differ, "
             f"the first at cycle {self.first['cycle']} (seq {self.first['seq']})",
-            f"{'key':<12}{'changed':>10}{'rms':>12}{'largest':>12}",
+            f"{'key':<14}{'changed':>10}{'rms':>12}{'largest':>12}",
         ]
         for key, count in self.changed.items():
             if count and key in MEASURES:
                 rms = math.sqrt(self.squares[key] / self.compared)
-                lines.append(f"{key:<12}{count:>10}{rms:12.3e}{self.largest[key]:12.3e}")
+                lines.append(f"{key:<14}{count:>10}{rms:12.3e}{self.largest[key]:12.3e}")
             elif count:
-                lines.append(f"{key:<12}{count:>10}")
+                lines.append(f"{key:<14}{count:>10}")
         return "\n".join(lines)
 
 

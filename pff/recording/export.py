@@ -1,8 +1,10 @@
-"""Convert a recording to CSV, NumPy, or MCAP that Foxglove can plot. Each writer streams."""
+"""Convert a recording to CSV, NumPy, or MCAP with every row as JSON. Each writer streams."""
 
 import io
 import json
+import math
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 from typing import BinaryIO
 
 import msgspec
@@ -10,16 +12,27 @@ import numpy as np
 from mcap.writer import Writer
 from numpy.lib import format as npy
 
-from pff.core.actions import Do
 from pff.errors import InputError
 from pff.reading.tables import write_table
-from pff.realtime.journal import Entry, entries
-from pff.recording.reader import Block, Recording
-from pff.recording.replayer import Replayed, Replayer
+from pff.recording.block import Block
+from pff.recording.ledger import Stretch
+from pff.recording.reader import Recording
+from pff.recording.topics import JSON_TYPES, VECTOR_KEYS, action_name, json_topic
 from pff.wire.packets import Guide, Metrology, Science, unpack
 
-TABLES = ("commands", "metrology", "guide", "science", "actions")
+TABLES = ("commands", "metrology", "guide", "science", "actions", "events")
+NOT_IN_FORMAT_1 = ("events", "error_bound_m", "residual_m", "gauges_used", "attitude_deg")
+VECTORS = {
+    "target": ("target_x", "target_y", "target_z"),
+    "baseline_m": ("baseline_x_m", "baseline_y_m", "baseline_z_m"),
+    "attitude_deg": ("tile_ra_deg", "tile_dec_deg", "tile_position_angle_deg"),
+}
 Columns = dict[str, np.ndarray]
+
+
+def held(recording: Recording, names: Iterable[str]) -> list[str]:
+    """Those of these tables or columns that this recording has."""
+    return [name for name in names if recording.header.format > 1 or name not in NOT_IN_FORMAT_1]
 
 
 def write_csv(recording: Recording, table: str, file: BinaryIO) -> None:
@@ -36,94 +49,110 @@ def write_npy(recording: Recording, table: str, file: BinaryIO) -> None:
     header = {"descr": npy.dtype_to_descr(_dtype(recording, table)), "fortran_order": False}
     npy.write_array_header_1_0(file, header | {"shape": (0,)})
     rows = 0
-    try:
-        for array in _arrays(recording, table):
-            file.write(array.tobytes())
-            rows += len(array)
-    finally:
-        file.seek(0)
-        npy.write_array_header_1_0(file, header | {"shape": (rows,)})
+    for array in _arrays(recording, table):
+        file.write(array.tobytes())
+        rows += len(array)
+    file.seek(0)
+    npy.write_array_header_1_0(file, header | {"shape": (rows,)})
 
 
 def write_mcap(recording: Recording, tables: Iterable[str], file: BinaryIO) -> None:
-    """A topic for each table. Log time is Unix time, or for a lockstep run the instrument's."""
+    """A topic for each table, in order of time. A reading that is missing is left out of its message."""
     writer = Writer(file)
     writer.start(library="pff")
     channels = {table: _channel(writer, table, _dtype(recording, table)) for table in tables}
-    lockstep, offset_ns = recording.header.lockstep, recording.header.unix_minus_monotonic_ns
-    times_ns = [0 if lockstep else recording.started_ns]
-    try:
-        for block in recording.blocks():
-            stamps_ns = block.rows.recorded["t_ns"] if lockstep else block.rows.timing["sent_ns"] + offset_ns
-            times_ns = np.maximum(stamps_ns, 0).tolist() or times_ns[-1:]
-            for table, channel in channels.items():
-                array = _array(recording, table, block)
-                places = np.clip(array["cycle"] - block.first_cycle, 0, len(times_ns) - 1).tolist()
-                for place, row in zip(places, array.tolist(), strict=True):
-                    time_ns = times_ns[place]
-                    message = msgspec.json.encode(dict(zip(array.dtype.names or (), row, strict=True)))
-                    writer.add_message(channel, time_ns, message, time_ns)
-    finally:
-        writer.add_metadata(
-            "pff", {"config": json.dumps(recording.header.config), "notes": "; ".join(recording.notes())}
-        )
-        writer.finish()
+    clock = _Clock(recording)
+    for stretch in recording.stretches():
+        times_ns, messages = clock.times_ns(stretch.block), []
+        for table, channel in channels.items():
+            array = _array(recording, table, stretch)
+            places = np.clip(array["cycle"] - stretch.block.first_cycle, 0, len(times_ns) - 1)
+            messages += zip(times_ns[places].tolist(), [channel] * len(array), _as_json(array), strict=True)
+        for time_ns, channel, message in sorted(messages, key=itemgetter(0)):
+            writer.add_message(channel, time_ns, message, time_ns)
+    notes = "; ".join(recording.notes())
+    writer.add_metadata("pff", {"config": json.dumps(recording.header.config), "notes": notes})
+    writer.finish()
+
+
+class _Clock:
+    """Unix time, or for a lockstep run the instrument's. Where that steps back, this gains one period."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._header, self._period_ns = recording.header, round(1e9 / recording.config.loop.rate_hz)
+        self._stamp_ns = self._time_ns = 0 if self._header.lockstep else recording.started_ns
+
+    def times_ns(self, block: Block) -> np.ndarray:
+        """One for each command, or one in all if there is no command."""
+        if not len(block.commands):
+            return np.array([self._time_ns])
+        stamps_ns = block.commands["t_ns" if self._header.lockstep else "sent_ns"]
+        stamps_ns = stamps_ns + (0 if self._header.lockstep else self._header.unix_minus_monotonic_ns)
+        steps_ns = np.diff(stamps_ns, prepend=self._stamp_ns)
+        times_ns = self._time_ns + np.where(steps_ns < 0, self._period_ns, steps_ns).cumsum()
+        times_ns = np.maximum.accumulate(times_ns.clip(self._time_ns))  # wild stamps could overflow the sum
+        self._stamp_ns, self._time_ns = int(stamps_ns[-1]), int(times_ns[-1])
+        return times_ns
 
 
 def _channel(writer: Writer, table: str, dtype: np.dtype) -> int:
-    kinds = {"i": "integer", "f": "number", "U": "string"}
-    properties = {name: {"type": kinds[dtype[name].kind]} for name in dtype.names or ()}
-    schema = json.dumps({"type": "object", "properties": properties}).encode()
-    return writer.register_channel(
-        f"/{table}", "json", writer.register_schema(f"pff.{table}", "jsonschema", schema)
-    )
+    types = {name: JSON_TYPES[dtype[name].kind] for name in dtype.names or ()}
+    topic = json_topic(table, types, required=[name for name, kind in types.items() if kind != "number"])
+    schema = writer.register_schema(f"pff.{table}", "jsonschema", topic.schema)
+    return writer.register_channel(f"/{table}", "json", schema)
+
+
+def _as_json(array: np.ndarray) -> Iterator[bytes]:
+    names = array.dtype.names or ()
+    gappy = [name for name in names if array.dtype[name].kind == "f" and not np.isfinite(array[name]).all()]
+    for row in array.tolist():
+        fields = dict(zip(names, row, strict=True))
+        for name in gappy:
+            if not math.isfinite(fields[name]):
+                del fields[name]
+        yield msgspec.json.encode(fields)
 
 
 def _dtype(recording: Recording, table: str) -> np.dtype:
-    return _array(recording, table, Block(b"", 0, Replayer(recording.config, True).run(b""))).dtype
+    return _array(recording, table, Stretch(Block(b""), True, None, [])).dtype
 
 
 def _arrays(recording: Recording, table: str) -> Iterator[np.ndarray]:
-    return (_array(recording, table, block) for block in recording.blocks())
+    return (_array(recording, table, stretch) for stretch in recording.stretches())
 
 
-def _array(recording: Recording, table: str, block: Block) -> np.ndarray:
-    """One block's rows, with a plain number in each column."""
+def _array(recording: Recording, table: str, stretch: Stretch) -> np.ndarray:
+    """One stretch's rows, with a plain number or a word in each column."""
     if table == "commands":
-        columns = _commands(block.rows)
+        columns = _commands(recording, stretch.block.commands)
     elif table == "actions":
-        columns = _actions(block.rows.actions)
+        columns = _actions(stretch.block.actions)
+    elif table == "events":
+        columns = _events(stretch)
     else:
-        columns = _readings(recording, table, block)
+        columns = _readings(recording, table, stretch.block)
     array = np.zeros(len(columns["cycle"]), [(name, column.dtype) for name, column in columns.items()])
     for name, column in columns.items():
         array[name] = column
     return array
 
 
-def _commands(block: Replayed) -> Columns:
+def _commands(recording: Recording, rows: np.ndarray) -> Columns:
     columns: Columns = {}
-    for array in (block.recorded, block.timing):
-        for name in array.dtype.names or ():
-            columns |= _spread(name, array[name])
+    for name in held(recording, rows.dtype.names or ()):
+        columns |= zip(VECTORS[name], rows[name].T, strict=True) if name in VECTORS else [(name, rows[name])]
     return columns
 
 
 def _actions(acted: np.ndarray) -> Columns:
-    names = {kind.value: kind.name.lower() for kind in Do}
-    kinds = np.array([names.get(kind, "unknown") for kind in acted["action"]["kind"].tolist()], "U16")
-    columns = {"cycle": acted["cycle"], "action": kinds, "index": acted["action"]["index"]}
-    for number in range(4):
-        columns |= _spread(f"vector{number + 1}", acted["action"]["vectors"][:, number])
-    return columns
+    names = np.array([action_name(kind) for kind in acted["kind"].tolist()], "U16")
+    columns = {"cycle": acted["cycle"], "action": names, "index": acted["index"]}
+    return columns | dict(zip(VECTOR_KEYS, acted["vectors"].reshape(-1, len(VECTOR_KEYS)).T, strict=True))
 
 
-def _spread(name: str, column: np.ndarray) -> Columns:
-    """A vector as three columns: baseline_m becomes baseline_x_m and so on."""
-    if column.ndim == 1:
-        return {name: column}
-    stem, unit = (name[:-2], "_m") if name.endswith("_m") else (name, "")
-    return {f"{stem}_{axis}{unit}": column[:, index] for index, axis in enumerate("xyz")}
+def _events(stretch: Stretch) -> Columns:
+    kinds = {"cycle": "i8", "timestamp": "f8", "event": "U32", "count": "i8", "meaning": "U160"}
+    return {name: np.array([getattr(e, name) for e in stretch.events], kind) for name, kind in kinds.items()}
 
 
 def _readings(recording: Recording, table: str, block: Block) -> Columns:
@@ -133,10 +162,9 @@ def _readings(recording: Recording, table: str, block: Block) -> Columns:
         "guide": ["guide_1_m", "guide_2_m", "roll_m"],
         "science": ["delay_m"],
     }[table]
-    stamps, readings, cycle, wanted = [], [], block.first_cycle, table.encode()
-    for kind, body in entries(block.data):
-        cycle += kind == Entry.COMMAND
-        packet = _packet(body, table) if kind == Entry.PACKET and wanted in body else None
+    stamps, readings, wanted = [], [], table.encode()
+    for cycle, body in block.packets():
+        packet = _packet(body, table) if wanted in body else None
         if packet and len(packet[2]) == len(names) and all(abs(number) < 2**63 for number in packet[:2]):
             stamps.append((cycle, *packet[:2]))
             readings.append(packet[2])

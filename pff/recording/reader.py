@@ -1,120 +1,129 @@
-"""Read a recording as a stream, in constant memory."""
+"""Read a recording as a stream, in constant memory, and past any damage."""
 
 import json
-import sys
 from collections.abc import Iterator
-from functools import cache
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import msgpack
 import msgspec
-from numba.core import event
 
 from pff.config import Config
 from pff.configure import parse_config
 from pff.errors import InputError
-from pff.recording.container import CutShortError, messages
+from pff.recording import format1
+from pff.recording.block import Block
+from pff.recording.ledger import Ledger, Loss, Stretch
 from pff.recording.recorder import FORMAT
 from pff.recording.replayer import Replayed, Replayer
+from pff.recording.scanner import begins_as_recording, scan
+
+HEADER_BYTES = 1 << 24  # how far a header is looked for in a file that does not begin as a recording
+MOST_NOTES = 10
 
 
 class Header(msgspec.Struct):
+    format: int
     version: str
     lockstep: bool
     unix_minus_monotonic_ns: int
     config: dict[str, Any]
-
-
-class Loss(msgspec.Struct):
-    """A marked gap."""
-
-    commands: int
-    cause: str
-    after_cycle: int = 0
-
-
-class Block(NamedTuple):
-    data: bytes  # journal entries
-    first_cycle: int
-    rows: Replayed
+    revision: int = format1.REVISION
+    started_ns: int = 0  # the same in every part of a split recording
+    part: int = 1
 
 
 class Recording:
-    """Its header is read at once. `losses` and `cut_short` are known once `blocks` has been gone through."""
+    """Its header is read at once. What it lacks is known once it has been gone through."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self.losses: list[Loss] = []
-        self.cut_short = False
-        topic, message = next(messages(self.path), ("", None))
-        try:
-            fields = json.loads(message.data) if message and topic == "header" else {}
-            found = fields["format"]
-            header = msgspec.convert(fields, Header) if found == FORMAT else None
-        except (ValueError, TypeError, KeyError, RecursionError, msgspec.ValidationError):
-            raise InputError(f"{path} is damaged: its header cannot be read") from None
-        if header is None:
-            raise InputError(f"{path} has format {found!r}, and this version of pff reads format {FORMAT}")
-        self.started_ns = message.log_time if message else 0
-        self.header, self.config = header, parse_config(header.config, f"the configuration in {path}")
-        _load_replayer()
+        self.header, self.started_ns = self._read_header()
+        self.config = parse_config(self.header.config, f"the configuration in {path}")
+        self.unreplayed: list[Loss] = []
+        self._ledger, self._remarks = self._new_ledger(), list[str]()
 
-    def blocks(self, config: Config | None = None) -> Iterator[Block]:
-        """Each block, and its replay with the recorded settings or these. Damage raises InputError."""
-        replayer = Replayer(config or self.config, self.header.lockstep)
-        self.losses, restored, cycle = [], False, 0
-        try:
-            for topic, message in messages(self.path):
-                if topic == "snapshot":
-                    replayer.restore(msgpack.unpackb(message.data))
-                    restored = True
-                elif topic == "gap":
-                    loss = msgspec.json.decode(message.data, type=Loss)
-                    self.losses.append(Loss(loss.commands, loss.cause, cycle))
-                    restored = False
-                elif topic == "journal":
-                    if not restored:
-                        raise ValueError("a block has no snapshot before it")
-                    first = int(replayer.cycle.state.command.cycle) + 1
-                    rows = replayer.run(message.data)
-                    cycle = first - 1 + len(rows.recorded)
-                    yield Block(message.data, first, rows)
-        except CutShortError:
-            self.cut_short = True
-        except InputError:
-            raise
-        except (ValueError, msgpack.UnpackException, msgspec.DecodeError) as error:
-            raise InputError(f"{self.path} is damaged after cycle {cycle}: {error}") from None
+    def stretches(self) -> Iterator[Stretch]:
+        """All that can be read. Each command has its context, which for format 1 has to be worked out."""
+        if self.header.format > 1:
+            yield from self._stretches()
+            return
+        restorer = format1.Restorer(self.config, self.header.lockstep)
+        for stretch in self._stretches():
+            restorer.complete(stretch.block, stretch.snapshot)
+            yield stretch
+        self._remarks += restorer.notes()
+
+    def blocks(self) -> Iterator[Block]:
+        return (stretch.block for stretch in self.stretches())
+
+    def replays(self, config: Config | None = None) -> Iterator[tuple[Block, Replayed]]:
+        """Each block that can be replayed, and its replay with the recorded settings or these."""
+        replayer = Replayer(config or self.config, self.header.lockstep, self.header.revision)
+        running, passed, old = False, None, self.header.format == 1
+        for block, follows, snapshot, _ in self._stretches():
+            running &= follows
+            if snapshot and not running and (old or snapshot["cycle"] == block.first_cycle - 1):
+                replayer.restore(snapshot)
+                running, passed = True, None
+            if running or old:  # format 1 has no later snapshot to wait for
+                yield block, replayer.run(block.data)
+            elif len(block.commands):
+                if passed is None:
+                    passed = Loss(0, "a replay can start again only at a snapshot", block.first_cycle - 1)
+                    self.unreplayed.append(passed)
+                passed.commands = block.last_cycle - passed.after_cycle
+
+    @property
+    def losses(self) -> list[Loss]:
+        return self._ledger.losses
+
+    @property
+    def cut_short(self) -> bool:
+        return self._ledger.cut_short
+
+    @property
+    def damaged(self) -> bool:
+        """Has damage to the file cost commands, or may it have?"""
+        return self._ledger.damaged
 
     def notes(self) -> list[str]:
         """What a reader should know is missing."""
-        notes = [
-            f"{n.commands} commands are missing after cycle {n.after_cycle}: {n.cause}" for n in self.losses
-        ]
-        if len(notes) > 10:
-            notes[10:] = [f"in all {sum(n.commands for n in self.losses)} commands, in {len(notes)} gaps"]
-        return notes + ["the recording was not closed, so its last moments may be missing"] * self.cut_short
+        notes = [loss.describe("are missing") for loss in self.losses]
+        notes += [loss.describe("were not replayed") for loss in self.unreplayed]
+        if len(notes) > MOST_NOTES:
+            commands = sum(loss.commands or 0 for loss in self.losses + self.unreplayed)
+            notes[MOST_NOTES:] = [f"in all {commands} commands, in {len(notes)} gaps"]
+        notes += [f"{damage}, which cost no command" for damage in self._ledger.harmless[:MOST_NOTES]]
+        unclosed = ["the recording was not closed, so its last moments may be missing"] * self.cut_short
+        return notes + self._remarks + unclosed
 
+    def _read_header(self) -> tuple[Header, int]:
+        """The first copy that is intact."""
+        path = self.path
+        ours = path.is_file() and begins_as_recording(path)
+        chunks = (item for item in scan(path, None if ours else HEADER_BYTES) if isinstance(item, list))
+        message = next((chunk[0] for chunk in chunks if chunk[0].topic == "header"), None)
+        try:
+            fields = json.loads(message.data if message else b"")
+            found = fields["format"]
+            header = msgspec.convert(fields, Header) if found in range(1, FORMAT + 1) else None
+        except (ValueError, TypeError, KeyError, RecursionError, msgspec.ValidationError):
+            what = (
+                "damaged: its header cannot be read" if ours else "not a recording made by `pff run --record`"
+            )
+            raise InputError(f"{path} is {what}") from None
+        if header is None:
+            raise InputError(
+                f"{path} has format {found!r}, and this version of pff reads up to format {FORMAT}"
+            )
+        return header, message.time_ns if message else 0
 
-@cache
-def _load_replayer() -> None:
-    """Say so if it has to be compiled first."""
+    def _stretches(self) -> Iterator[Stretch]:
+        self._ledger, self.unreplayed, self._remarks = self._new_ledger(), [], []
+        return self._ledger.follow(scan(self.path))
 
-    class Notice(event.Listener):
-        told = False
-
-        def on_start(self, _: object) -> None:
-            if not self.told:
-                print("pff: compiling the replay; this takes some seconds, once", file=sys.stderr, flush=True)
-            self.told = True
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Notice()):
-        Replayer(Config(), lockstep=True).run(b"")
-
-
-def replay_blocks(path: str | Path, config: Config | None = None) -> Iterator[Replayed]:
-    return (block.rows for block in Recording(path).blocks(config))
+    def _new_ledger(self) -> Ledger:
+        if self.header.format == 1:
+            return Ledger(partial(format1.upgrade, self.config, self.header.lockstep), one_sequence=True)
+        return Ledger(dict, one_sequence=False)

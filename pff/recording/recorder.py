@@ -5,64 +5,96 @@ import logging
 import threading
 import time
 from collections import deque
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import msgpack
 import msgspec
+import numpy as np
 
 from pff import __version__
+from pff.core import REVISION
 from pff.core.actions import Do, action
+from pff.errors import InputError
 from pff.realtime.handle import Gap, LoopHandle, Snapshot
-from pff.recording.container import Log
+from pff.recording import topics
+from pff.recording.block import Block
+from pff.recording.container import Message
+from pff.recording.parts import Split, last_part, part_path
+from pff.recording.writer import Log, Position
+from pff.writing.lines import say
 
-FORMAT = 1
+FORMAT = 2
 FLUSH_S = 0.2
-log = logging.getLogger("pff")
+SLOW_S = 0.5
+WHOLE = Split()
+
+Slow = Callable[[], Mapping[str, Mapping[str, float]]]  # gives the slow telemetry, by topic
 
 
 class Written(NamedTuple):
-    topic: str
-    offset: int
-    commands: int  # that it holds, or for a gap that it stands for
+    is_mark: bool
+    before: Position
+    commands: int  # that it holds, or for the mark of a gap that it stands for
 
 
 class Recorder:
     """Records from the next cycle on. Call `flush` often, or `start` a thread that does."""
 
-    def __init__(self, handle: LoopHandle, path: str | Path, overwrite: bool = False) -> None:
-        self.path, self._handle = Path(path).absolute(), handle
-        header = {
-            "format": FORMAT,
-            "version": __version__,
-            "lockstep": handle.lockstep,
-            "unix_minus_monotonic_ns": time.time_ns() - time.monotonic_ns(),
-            "config": msgspec.to_builtins(handle.config),
-        }
-        self._log = Log(Path(path), json.dumps(header).encode(), overwrite)
+    def __init__(
+        self,
+        handle: LoopHandle,
+        path: str | Path,
+        overwrite: bool = False,
+        split: Split = WHOLE,
+        slow: Slow = dict,
+    ) -> None:
+        self._handle, self._name, self._split, self._slow = handle, Path(path), split, slow
+        self._now_ns = self._started_ns = time.time_ns()  # the time that the recording has reached
+        self._offset_ns, self._slow_s = self._started_ns - time.monotonic_ns(), 0.0
+        self._topics = topics.STANDING + [
+            topics.json_topic(name, dict.fromkeys(["timestamp", *numbers], "number"))
+            for name, numbers in slow().items()
+        ]
         self._recent: deque[Written] = deque(maxlen=4)  # what may be given up to make room for a mark
-        self._commands = self._lost = self._unmarked = 0
+        self._noted: deque[tuple[str, int, str]] = deque(maxlen=10_000)
+        self._part = self._number = self._earlier_bytes = 0
+        self._log = self._open(overwrite)
+        self._name = self._name.absolute()
+        self._commands = self._lost = self._unmarked = self._snapshot_size = 0
         self._cause, self._broken, self.closed = "", False, False
         self._ending, self._ending_lock = threading.Event(), threading.Lock()
         self._thread: threading.Thread | None = None
         self.first_cycle = handle.act(action(Do.RECORD))
+        self._cycle = self.first_cycle - 1
 
     def start(self) -> Self:
         self._thread = threading.Thread(target=self._run, name="pff-recorder", daemon=True)
         self._thread.start()
         return self
 
+    def note(self, event: str, count: int, meaning: str) -> None:
+        """Record an event that the cycle does not count. Any thread may."""
+        if not self._ending.is_set():
+            self._noted.append((event, count, meaning))
+
     def flush(self) -> None:
+        drained_ns = time.monotonic_ns() + self._offset_ns
         for item in self._handle.drain():
             if isinstance(item, Gap):
                 self._lose(item.commands, "the disk was too slow")
             elif isinstance(item, Snapshot):
-                self._write("snapshot", msgpack.packb(item.fields), 0)
+                self._write_snapshot(item.fields)
             elif self._broken:
                 self._lose(item.commands, self._cause)
             else:
-                self._write("journal", item.data, item.commands)
+                self._write_block(Block(item.data, self._cycle))
+        if not self._handle.lockstep:
+            self._now_ns = max(self._now_ns, drained_ns)
+        if not self._broken:
+            self._write_asides()
+        self._blame(self._log.sync_error)
         with self._ending_lock:
             if self._broken and not self._ending.is_set():
                 self._handle.act(action(Do.RECORD))  # ask for a snapshot, from which to try again
@@ -82,7 +114,8 @@ class Recorder:
     def status(self) -> dict[str, Any]:
         return {
             "path": str(self.path).encode(errors="replace").decode(),
-            "bytes": self._log.size,
+            "parts": self._part,
+            "bytes": self._earlier_bytes + self._log.position.size,
             "commands": self._commands,
             "lost_commands": self._lost,
             "cause_of_loss": self._cause,
@@ -102,6 +135,31 @@ class Recorder:
 
     def _finish(self) -> None:
         self.flush()
+        self._close_log()
+        self.closed = True
+
+    def _open(self, overwrite: bool = False) -> Log:
+        """Begin the file, or the next part. A part never replaces anything."""
+        fields = {
+            "format": FORMAT,
+            "revision": REVISION,
+            "version": __version__,
+            "started_ns": self._started_ns,
+            "part": self._part + 1,
+            "lockstep": self._handle.lockstep,
+            "unix_minus_monotonic_ns": self._offset_ns,
+            "counts": [name for name, _ in topics.COUNTS],
+            "config": msgspec.to_builtins(self._handle.config),
+        }
+        header, path = json.dumps(fields).encode(), self._name
+        if self._split:
+            self._number = max(self._number, last_part(path)) + 1
+            path, overwrite = part_path(path, self._number), False
+        log = Log(path, self._topics, Message("header", self._now_ns, header), overwrite)
+        self.path, self._header, self._part = path.absolute(), header, self._part + 1
+        return log
+
+    def _close_log(self) -> None:
         while True:
             try:
                 self._log.finish()
@@ -110,33 +168,78 @@ class Recorder:
                 if not self._make_room():
                     break
                 self._lose(0, error.strerror or str(error))
-        with suppress(OSError):
-            self._log.close()
-        self.closed = True
+        self._log.close()
+        self._recent.clear()
 
-    def _write(self, topic: str, data: bytes, commands: int) -> None:
+    def _write_snapshot(self, fields: dict[str, Any]) -> None:
+        """With a copy of the header, in a chunk of their own, so that damage to it costs no command."""
+        size, lasted_s = self._log.position.size, (self._now_ns - self._log.started_ns) / 1e9
+        next_size = size + 1.1 * (size - self._snapshot_size) + self._log.position.index_size
+        if self._snapshot_size and not self._broken and self._split.is_due(lasted_s, next_size):
+            self._begin_part()
+        self._cycle, self._snapshot_size = fields["cycle"], self._log.position.size
+        header, snapshot = self._header, msgpack.packb(fields)
+        self._write([Message("header", self._now_ns, header), Message("snapshot", self._now_ns, snapshot)])
+
+    def _begin_part(self) -> None:
         try:
-            self._append(topic, data, commands)
+            log = self._open()
+        except InputError as error:
+            self._number -= 1
+            say(logging.WARNING, f"{error}; the recording goes on in {self.path}")
+            return
+        self._close_log()
+        self._earlier_bytes, self._log = self._earlier_bytes + self._log.position.size, log
+
+    def _write_block(self, block: Block) -> None:
+        """A lockstep run has no clock, so its time is counted in frames from the start."""
+        if not len(block.commands):
+            times_ns = np.array([self._now_ns])
+        elif self._handle.lockstep:
+            frames = block.commands["cycle"] - self.first_cycle + 1
+            times_ns = self._started_ns + (frames * (1e9 / self._handle.config.loop.rate_hz)).astype(np.int64)
+        else:
+            times_ns = np.maximum.accumulate(block.commands["sent_ns"]) + self._offset_ns
+        self._cycle, self._now_ns = block.last_cycle, max(self._now_ns, int(times_ns[-1]))
+        messages = topics.messages_of(block, times_ns, self._handle.config.telemetry.decimation)
+        self._write(messages, len(block.commands))
+
+    def _write_asides(self) -> None:
+        """What does not come through the journal: the program's own events, and the slow telemetry."""
+        noted = [self._noted.popleft() for _ in range(len(self._noted))]
+        messages = [topics.event_message(self._now_ns, self._cycle + 1, *event) for event in noted]
+        if time.monotonic() >= self._slow_s:
+            self._slow_s = max(self._slow_s + SLOW_S, time.monotonic())
+            messages += [topics.numbers_message(name, self._now_ns, n) for name, n in self._slow().items()]
+        if messages:
+            self._write(messages)
+
+    def _write(self, messages: list[Message], commands: int = 0) -> None:
+        try:
+            self._append(messages, commands)
             self._commands, self._broken = self._commands + commands, False
         except OSError as error:
             self._lose(commands, error.strerror or str(error))
 
-    def _append(self, topic: str, data: bytes, commands: int) -> None:
-        offset = self._log.size
-        self._log.append(topic, data)
-        self._recent.append(Written(topic, offset, commands))
+    def _append(self, messages: list[Message], commands: int) -> None:
+        before = self._log.position
+        self._log.append(messages)
+        self._recent.append(Written(messages[0].topic == "gap", before, commands))
+
+    def _blame(self, cause: str) -> None:
+        if cause and cause != self._cause:
+            self._cause = cause
+            say(logging.WARNING, f"the recording {self.path} is losing data: {cause}")
 
     def _lose(self, commands: int, cause: str) -> None:
         """Count a loss and mark it at once, so that the mark survives a crash. Adjacent marks merge."""
-        if cause != self._cause:
-            log.warning("the recording %s is losing data: %s", self.path, cause)
-        self._lost, self._unmarked = self._lost + commands, self._unmarked + commands
-        self._cause, self._broken = cause, True
+        self._blame(cause)
+        self._lost, self._unmarked, self._broken = self._lost + commands, self._unmarked + commands, True
         self._take_back_mark()
         while True:
             try:
-                mark = {"commands": self._unmarked, "cause": cause}
-                self._append("gap", json.dumps(mark).encode(), self._unmarked)
+                mark = json.dumps({"commands": self._unmarked, "cause": cause}).encode()
+                self._append([Message("gap", self._now_ns, mark)], self._unmarked)
                 self._unmarked = 0
                 return
             except OSError:
@@ -149,16 +252,16 @@ class Recorder:
         return self._take_back()
 
     def _take_back_mark(self) -> None:
-        if self._recent and self._recent[-1].topic == "gap":
+        if self._recent and self._recent[-1].is_mark:
             self._take_back()
 
     def _take_back(self) -> bool:
         try:
-            self._log.take_back(self._recent[-1].offset)
+            self._log.take_back(self._recent[-1].before)
         except (IndexError, OSError):
             return False
-        topic, _, commands = self._recent.pop()
+        is_mark, _, commands = self._recent.pop()
         self._unmarked += commands
-        if topic != "gap":
+        if not is_mark:
             self._commands, self._lost = self._commands - commands, self._lost + commands
         return True

@@ -1,124 +1,119 @@
-"""Run journal blocks through a new cycle, as fast as it goes."""
+"""Run journal blocks through today's cycle, as fast as it goes."""
 
+import sys
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core import event
 
 from pff.compiled.intrinsics import address, copy, move_bytes, size_of
-from pff.compiled.jit import Bytes, Record, entry, kernel
+from pff.compiled.jit import Bytes, entry, kernel
 from pff.config import Config
+from pff.core import REVISION
 from pff.core.actions import Action, apply
 from pff.core.build import new_cycle
 from pff.core.cycle import accept, adapt, answer
-from pff.core.state import Cycle
+from pff.core.state import Cycle, State
 from pff.errors import InputError
 from pff.realtime import snapshots
 from pff.realtime.journal import DAMAGED, Entry, count_entries, read_header
 from pff.realtime.monitor import Timing
-from pff.wire.decode import SCIENCE
-from pff.wire.encode import COMMAND_BYTES, Answer, read_back
-
-
-class Measurement(Record):
-    """A `science` packet."""
-
-    seq: int
-    t_ns: int
-    delay_m: float
-
-
-class Acted(Record):
-    cycle: int  # the first that it affected
-    action: Action
+from pff.wire.encode import Answer
 
 
 class Replayed(NamedTuple):
-    """Structured arrays. The first three and the last have a row for each command."""
+    """A row for each command of a block."""
 
-    recorded: np.ndarray  # of Answer; the fields that are not sent come from the replay
-    replayed: np.ndarray
-    timing: np.ndarray
-    science: np.ndarray  # of Measurement
-    actions: np.ndarray  # of Acted
-    identical: np.ndarray  # whether the two commands' bytes match
+    commands: np.ndarray  # of Answer
+    identical: np.ndarray  # whether its bytes match those that were recorded
 
 
 class Replayer:
-    def __init__(self, config: Config, lockstep: bool) -> None:
-        self._config, self._lockstep = config, lockstep
+    def __init__(self, config: Config, lockstep: bool, revision: int = REVISION) -> None:
+        """`revision` is that of the cycle that made the recording."""
+        self._config, self._lockstep, self._revision = config, lockstep, revision
         self.cycle = new_cycle(config, lockstep)
+        _load()
 
     def restore(self, fields: dict[str, Any]) -> None:
-        self.cycle = new_cycle(self._config, self._lockstep)
-        snapshots.restore(self.cycle, fields)
+        """Start from a snapshot: from all of it if this cycle can, and else from its operating state."""
+        self.cycle = cycle = new_cycle(self._config, self._lockstep)
+        try:
+            links = fields["sizes"][0]
+            if self._revision == REVISION and snapshots.fits(cycle, fields):
+                snapshots.restore(cycle, fields)
+            elif fields["cycle"] and links != len(self._config.truss.links):
+                raise InputError(f"this recording starts in mid-run, so it needs its own {links} links")
+            else:
+                snapshots.take_over(cycle, fields["operating"])
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError):
+            raise InputError("the recording is damaged: a snapshot cannot be read") from None
 
     def run(self, block: bytes) -> Replayed:
-        count = count_entries(block)
-        commands = count[Entry.COMMAND]
-        rows = Replayed(
-            Answer.array(commands),
-            Answer.array(commands),
-            Timing.array(commands),
-            Measurement.array(count[Entry.PACKET]),
-            Acted.array(count[Entry.ACTION]),
-            np.zeros(commands, np.bool_),
-        )
-        measured = -1
-        if count[Entry.TIMING] == commands:
-            measured = _replay(self.cycle, np.frombuffer(bytearray(block), np.uint8), *rows)
-        if measured < 0:
-            raise InputError(DAMAGED)
-        return rows._replace(science=rows.science[:measured])
+        return _run(self.cycle, block)
+
+
+def _run(cycle: Cycle, block: bytes) -> Replayed:
+    count = count_entries(block)[Entry.COMMAND]
+    rows = Replayed(Answer.array(count), np.zeros(count, np.bool_))
+    if not _replay(cycle, np.frombuffer(bytearray(block), np.uint8), Timing.new(), Action.new(), *rows):
+        raise InputError(DAMAGED)
+    return rows
+
+
+@cache
+def _load() -> None:
+    """Say so if the replay has to be compiled first."""
+
+    class Notice(event.Listener):
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                print("pff: compiling the replay; this takes some seconds, once", file=sys.stderr, flush=True)
+            self.told = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        _run(Cycle.new(), b"")
 
 
 @entry
 def _replay(
-    cycle: Cycle,
-    block: Bytes,
-    recorded: np.ndarray,
-    replayed: np.ndarray,
-    timing: np.ndarray,
-    science: np.ndarray,
-    actions: np.ndarray,
-    identical: np.ndarray,
-) -> int:
-    """Returns how many science packets there were, or -1 if an entry makes no sense."""
-    at = timed = commands = measured = acted = 0
+    cycle: Cycle, block: Bytes, timing: Timing, action: Action, commands: np.ndarray, identical: np.ndarray
+) -> bool:
+    """False if an entry makes no sense."""
+    at = row = 0
     while at < len(block):
         kind, size, end = read_header(block, at)
-        data, packet, at = block[at + 8 :], cycle.packet, end
+        data, at = block[at + 8 :], end
         if kind == Entry.PACKET:
             accept(cycle, data, size)
-            if packet.type == SCIENCE:
-                row = science[measured]
-                row.seq, row.t_ns, row.delay_m = packet.seq, packet.t_ns, packet.delay_m
-                measured += 1
-        elif kind == Entry.ACTION and size == size_of(actions[acted].action):
-            move_bytes(address(actions[acted].action), address(data), size)
-            actions[acted].cycle = cycle.state.command.cycle + 1
-            apply(cycle, actions[acted].action)
-            acted += 1
-        elif kind == Entry.TIMING and size == size_of(timing[timed]):
-            move_bytes(address(timing[timed]), address(data), size)
-            if not 0 <= timing[timed].overdue < 2**40:
-                return -1
-            timed += 1
-        elif kind == Entry.COMMAND and size == COMMAND_BYTES and timed == commands + 1:
-            answer(cycle, timing[commands].overdue)
-            identical[commands] = _compare(cycle, data, recorded[commands], replayed[commands])
+        elif kind == Entry.ACTION and size == size_of(action):
+            move_bytes(address(action), address(data), size)
+            apply(cycle, action)
+        elif kind == Entry.TIMING and size == size_of(timing):
+            move_bytes(address(timing), address(data), size)
+        elif kind == Entry.COMMAND and 0 <= timing.overdue < 2**40:
+            answer(cycle, timing.overdue)
+            copy(commands[row], cycle.state.command)
+            commands[row].cycle = timing.cycle  # a cycle that took over in mid-run counts from 1
+            identical[row] = _matches(cycle.state, data, size)
             adapt(cycle)
-            commands += 1
-        else:
-            return -1
-    return measured
+            row += 1
+        elif kind != Entry.CONTEXT and kind != Entry.EVENT:
+            return False
+    return True
 
 
 @kernel
-def _compare(cycle: Cycle, sent: Bytes, recorded: Answer, replayed: Answer) -> bool:
-    copy(replayed, cycle.state.command)
-    copy(recorded, replayed)
-    read_back(recorded, sent)
-    same = True
-    for at in range(COMMAND_BYTES):
-        same &= sent[at] == cycle.state.out[at]
+def _matches(state: State, sent: Bytes, size: int) -> bool:
+    same = size == state.out_size
+    for at in range(min(size, state.out_size)):
+        same &= sent[at] == state.out[at]
     return same

@@ -1,7 +1,7 @@
 """Control requests: what they look like, and how each becomes a checked action for the cycle."""
 
 import re
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import msgpack
 
@@ -11,6 +11,9 @@ from pff.core.actions import Action, Do, action
 from pff.errors import InputError
 from pff.limits import MAX_PACKET_BYTES
 from pff.reading.schema import convert, nearest
+
+if TYPE_CHECKING:
+    from pff.realtime.handle import LoopHandle
 
 
 class Plain(Section, frozen=True):
@@ -25,6 +28,7 @@ class BeginTile(Section, frozen=True):
     guide_stars: tuple[Vec3, Vec3]
     target: Vec3 | None = None
     roll_axis: Vec3 | None = None
+    attitude_deg: Vec3 | None = None  # as `tile.attitude_deg` in a configuration
 
 
 class UseBaseline(Section, frozen=True):
@@ -38,6 +42,8 @@ class Mask(Section, frozen=True):
 class StartRecording(Section, frozen=True):
     path: str
     overwrite: bool = False
+    split_s: float | None = None
+    split_mb: float | None = None
 
 
 REQUESTS: dict[str, tuple[type[Section], Do | None]] = {
@@ -80,6 +86,12 @@ def parse(name: str, arguments: dict[str, Any]) -> Section:
         raise InputError(f"{name}: the arguments are nested too deeply") from None
 
 
+def carry_out(handle: "LoopHandle", name: str, arguments: dict[str, Any]) -> int:
+    """Do what a request asks of the cycle. Returns the first cycle that it affects."""
+    attitude_deg = getattr(parse(name, arguments), "attitude_deg", None)
+    return handle.act(to_action(handle.config, name, arguments), attitude_deg)
+
+
 def to_action(config: Config, name: str, arguments: dict[str, Any]) -> Action:
     """The action that a request asks for. Raises InputError with the reason if the loop could not fly it."""
     request, kind = parse(name, arguments), REQUESTS[name][1]
@@ -89,7 +101,12 @@ def to_action(config: Config, name: str, arguments: dict[str, Any]) -> Action:
         case SetTarget(target):
             geometry.check_target(config, target)
             return action(kind, vectors=[geometry.unit(target).tolist()])
-        case BeginTile(guide_stars, target, roll_axis):
+        case BeginTile(guide_stars, target, roll_axis, attitude_deg):
+            if attitude_deg and not (abs(attitude_deg[1]) <= 90 and all(abs(x) <= 360 for x in attitude_deg)):
+                raise InputError(
+                    "attitude_deg is a right ascension, a declination from -90 to 90 and a position angle, "
+                    "in degrees from -360 to 360"
+                )
             geometry.check_guides(config, guide_stars, roll_axis)
             if target is not None:
                 geometry.check_target(config, target)

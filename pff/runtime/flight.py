@@ -17,7 +17,7 @@ from pff.configure import validate
 from pff.errors import InputError
 from pff.realtime import host, startup
 from pff.realtime.handle import LoopHandle
-from pff.recording.recorder import Recorder
+from pff.recording.parts import Split
 from pff.runtime.services import Services
 from pff.writing.kinds import KEPT
 from pff.writing.outputs import check_outputs
@@ -41,12 +41,15 @@ class FlightLoop:
         record: str | Path | None = None,
         context: zmq.Context | None = None,
         overwrite: bool = False,
+        split_s: float | None = None,
+        split_mb: float | None = None,
     ) -> None:
         """Checks and binds, which is quick. Compiling waits for `start`."""
         for warning in validate(config):
             log.warning("%s", warning)
         self.config, self.bus = config, endpoints.resolve(config.bus)
         self._lockstep, self._record, self._overwrite = lockstep, record, overwrite
+        self._split = Split(split_s, split_mb)
         self._check()
         self._ended, self._failure, self._patience_s = threading.Event(), list[BaseException](), 10.0
         self._services: Services | None = None
@@ -73,7 +76,7 @@ class FlightLoop:
             services.settings = self._settings
             self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
             if self._record is not None:
-                services.recorder = Recorder(self.handle, self._record, self._overwrite).start()
+                services.record(Path(self._record), self._overwrite, self._split)
             sensors, link_events = self._connect()  # only now, or a backlog would grow during the compile
             tuned = threading.Event()
             self._spawn("pff-loop", lambda: self._fly(sensors, tuned))
@@ -120,7 +123,9 @@ class FlightLoop:
                 "(see `pff keys`), or allow it with security.allow_open_control = true"
             )
         if self._record is not None:
-            check_outputs([(Path(self._record), KEPT)], overwrite=self._overwrite)
+            check_outputs([(self._split.first_path(Path(self._record)), KEPT)], overwrite=self._overwrite)
+        elif self._split:
+            raise InputError("there is no recording to split; name one with --record")
 
     def _bind(self, context: zmq.Context, kind: int, endpoint: str, queue: int = 1000) -> zmq.Socket:
         socket = sockets.bind(context, kind, endpoint, self.config.security, queue)

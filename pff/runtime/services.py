@@ -18,9 +18,10 @@ from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.realtime.host import Setting
 from pff.recording.container import MAGIC
+from pff.recording.parts import Split
 from pff.recording.recorder import Recorder
 from pff.runtime import control
-from pff.runtime.telemetry import EVENTS, Publisher, Throttle
+from pff.runtime.telemetry import EVENTS, Publisher, Throttle, slow_topics
 
 SAMPLES_S = 0.1
 STATUS_S = 0.5
@@ -33,7 +34,7 @@ class Services:
         self.recorder: Recorder | None = None
         self.settings: list[Setting] = []
         self._handle, self._bus, self._publisher = handle, bus, Publisher(telemetry)
-        self._counts: Counter[str] = Counter()
+        self._counts = Counter(dict.fromkeys(EVENTS, 0))  # its keys never change, so any thread may read it
         self._linked: set[bytes] = set()
 
     def run(self, requests: zmq.Socket, link_events: zmq.Socket) -> None:
@@ -53,6 +54,10 @@ class Services:
                 self._publish(now_s >= status_s)
                 samples_s, status_s = now_s + SAMPLES_S, now_s + STATUS_S if now_s >= status_s else status_s
         self._publish(True)
+
+    def record(self, path: Path, overwrite: bool, split: Split) -> Recorder:
+        self.recorder = Recorder(self._handle, path, overwrite, split, lambda: slow_topics(self.status()))
+        return self.recorder.start()
 
     def _publish(self, with_status: bool) -> None:
         watched = self._publisher.is_watched()
@@ -108,25 +113,26 @@ class Services:
             status = self.status()
             return {"cycle": status["command"]["cycle"], "status": status}
         if isinstance(request, control.StartRecording):
-            return self._start_recording(Path(request.path), request.overwrite)
+            return self._start_recording(request)
         if name == "stop_recording":
             if self.recorder is None or not self._handle.status()["recording"]:
                 raise InputError("nothing is being recorded")
             return {"cycle": self.recorder.close(CLOSING_S)}
-        cycle = self._handle.act(control.to_action(self._handle.config, name, arguments))
+        cycle = control.carry_out(self._handle, name, arguments)
         if name == "reset_statistics":
-            self._counts.clear()
+            self._counts.subtract(self._counts.copy())
             security.refusals.clear()
             self._publisher.throttle = Throttle()
         return {"cycle": cycle}
 
-    def _start_recording(self, path: Path, overwrite: bool) -> dict[str, Any]:
+    def _start_recording(self, request: control.StartRecording) -> dict[str, Any]:
+        path, split = Path(request.path), Split(request.split_s, request.split_mb)
         if self.recorder is not None and not self.recorder.closed:
             raise InputError(f"already recording to {self.recorder.path}")
-        if overwrite and path.exists() and not _is_recording(path):
+        if request.overwrite and not split and path.exists() and not _is_recording(path):
             raise InputError(f"{path} is not a recording, and a request may overwrite nothing else")
-        self.recorder = Recorder(self._handle, path, overwrite).start()
-        return {"cycle": self.recorder.first_cycle, "path": self.recorder.status()["path"]}
+        recorder = self.record(path, request.overwrite, split)
+        return {"cycle": recorder.first_cycle, "path": recorder.status()["path"]}
 
     def _follow_link(self, frames: list[bytes]) -> None:
         """Tell the cycle when an instrument goes, so that it believes a restart at once."""

@@ -10,6 +10,7 @@ import numpy as np
 import zmq
 
 from pff.core.events import TALLIES, Counts
+from pff.realtime.readout import COMMAND_KEYS, CONTEXT_KEYS, TIMING_KEYS
 
 MODES = ("waiting", "standby", "tracking", "degraded", "coasting", "holding", "recovering")
 HEALTH = ("good", "lost", "faulty", "masked", "stuck", "doubted", "nominal")
@@ -18,8 +19,6 @@ EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not
     "key_refused": "a peer's key is not authorised",
     "handshake_failed": "an instrument refused the connection: do the keys match?",
 }
-COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
-TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
 MOST_CHANGES = 1000  # of subscriptions at one look, so that a flood of them cannot shut out control
 log = logging.getLogger("pff")
@@ -74,21 +73,28 @@ class Publisher:
         columns = {"timestamp": self._epoch_s + 1e-9 * samples["timing"]["sent_ns"]}
         columns |= {key: samples["command"][key] for key in COMMAND_KEYS}
         columns |= {key: samples["timing"][key] for key in TIMING_KEYS}
-        columns |= {"residual_m": np.nan_to_num(samples["residual_m"]), "gauges_used": samples["gauges_used"]}
+        columns |= {key: np.nan_to_num(samples["context"][key]) for key in CONTEXT_KEYS}
         for row in zip(*(column.tolist() for column in columns.values()), strict=True):
             self._send("command", dict(zip(columns, row, strict=True)))
 
     def status(self, status: dict[str, Any]) -> None:
-        """Everything slow. `status` goes last, so that a viewer may take it as the end of a set."""
         stamp = {"timestamp": self._epoch_s + time.monotonic()}
-        self._send("counts", stamp | status["counts"])
-        self._send("timing", stamp | _timing(status["timing"]))
-        self._send("health", stamp | _health(status))
-        self._send("status", stamp | _overview(status))
+        for topic, numbers in slow_topics(status).items():
+            self._send(topic, stamp | numbers)
 
     def _send(self, topic: str, numbers: dict[str, float]) -> None:
         self._socket.send(topic.encode(), zmq.SNDMORE)
         self._socket.send(msgpack.packb(numbers))
+
+
+def slow_topics(status: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """What is sent twice a second. `status` goes last, so that a viewer may take it as the end of a set."""
+    return {
+        "counts": status["counts"],
+        "timing": _timing(status["timing"]),
+        "health": _health(status),
+        "status": _overview(status),
+    }
 
 
 def _timing(timing: dict[str, Any]) -> dict[str, float]:

@@ -26,21 +26,36 @@ Frames = tuple[np.ndarray, np.ndarray]  # commands, and the delay measured for e
 def reduce_recordings(paths: Sequence[Path], settle_s: float = 0.0) -> tuple[np.ndarray, list[str]]:
     """Rows of OBSERVATION, and notes on what is missing from them."""
     rows, notes = [], []
-    for path in paths:
-        recording, found, lost = Recording(path), [], 0
-        frames = _matched(((block.rows.recorded, block.rows.science) for block in recording.blocks()), path)
+    for parts in _runs([Recording(path) for path in paths]):
+        path, found, lost = parts[0].path, [], 0
+        frames = _matched(
+            ((block.commands, block.science) for part in parts for block in part.blocks()), path
+        )
         for _, pieces in groupby(_pieces(frames), key=lambda piece: piece[0]["observation"][0]):
-            row = _observation(pieces, settle_s, recording.config, str(path))
+            row = _observation(pieces, settle_s, parts[0].config, str(path))
             found += [row] if row["frames"] else []
             lost += not row["frames"]
         if not found:
             raise InputError(f"{path}: no observation has {MIN_FRAMES} good frames on the fringe")
-        remarks = recording.notes() + [f"observations dropped for too few good frames: {lost}"] * bool(lost)
+        remarks = [f"observations dropped for too few good frames: {lost}"] * bool(lost)
         if any(row["frame"] == "truss" for row in found):
             remarks.append("a tile has no attitude, so its directions are in the truss frame")
         rows += found
+        notes += [f"{part.path}: {note}" for part in parts for note in part.notes()]
         notes += [f"{path}: {remark}" for remark in remarks]
     return np.array(rows, OBSERVATION), notes
+
+
+def _runs(recordings: Iterable[Recording]) -> list[list[Recording]]:
+    """The parts of a split recording belong together, in their order, so that no visit is cut in two."""
+    runs: dict[tuple[int, int], list[Recording]] = {}
+    for number, recording in enumerate(recordings):
+        header = recording.header
+        key = header.started_ns, header.unix_minus_monotonic_ns
+        if not header.started_ns or header.part in (part.header.part for part in runs.get(key, ())):
+            key = 0, number
+        runs.setdefault(key, []).append(recording)
+    return [sorted(parts, key=lambda part: part.header.part) for parts in runs.values()]
 
 
 def _matched(blocks: Iterable[tuple[np.ndarray, np.ndarray]], path: Path) -> Iterator[Frames]:
@@ -139,8 +154,10 @@ def _observation(pieces: Iterable[Frames], settle_s: float, config: Config, sour
 
 
 def _label(row: np.ndarray, command: np.void, baseline_m: np.ndarray, config: Config, source: str) -> None:
-    """Name the row, and put it on the sky. Only the configuration's own tile has a known attitude."""
-    attitude_deg = config.tile.attitude_deg if command["tile"] == 0 else None
+    """Name the row, and put it on the sky if its tile's attitude is known."""
+    attitude_deg = (
+        tuple(command["attitude_deg"].tolist()) if np.isfinite(command["attitude_deg"]).all() else None
+    )
     axes = celestial.truss_axes(attitude_deg) if attitude_deg else np.eye(3)
     row["visit"] = (
         source + f" tile {command['tile']}" * bool(command["tile"]) + " auxiliary" * bool(command["baseline"])

@@ -16,7 +16,7 @@ from hwsim.rig import Rig, run_scenario
 from hwsim.timeline import FAULTS
 from pff.compiled.jit import entry
 from pff.errors import InputError
-from pff.recording.reader import replay_blocks
+from pff.recording.reader import Recording
 from tests.hwsim.kit import events, figures, frames, scenario
 
 BASE = {"base": "nominal", "duration_s": 3, "roll": {"kind": "measured"}}
@@ -157,8 +157,9 @@ def test_a_restarted_loop_counts_on_and_records_to_a_second_file(tmp_path):
     assert outcome.counts["gauge_lost"] == 1 and outcome.counts["good"] == outcome.figures.good
     assert outcome.figures.cycle_breaks == 0 and 0 < outcome.figures.recovery_s < 1
     for name, commands in (("run.mcap", 1500), ("run-2.mcap", 1300)):
-        blocks = list(replay_blocks(tmp_path / name))
-        assert sum(len(block.recorded) for block in blocks) == commands
+        assert (
+            sum(replayed.identical.sum() for _, replayed in Recording(tmp_path / name).replays()) == commands
+        )
 
 
 @pytest.mark.parametrize(

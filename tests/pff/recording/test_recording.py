@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import random
+import re
 import resource
 import threading
 
@@ -11,15 +12,16 @@ import pytest
 from mcap.reader import make_reader
 
 from pff.config import Config
+from pff.core import REVISION
 from pff.errors import InputError
 from pff.ground.client import Client
 from pff.realtime.handle import LoopHandle
 from pff.realtime.journal import RING_BYTES
-from pff.recording.container import Log, messages
 from pff.recording.reader import Recording
 from pff.recording.recorder import Recorder
 from tests.peers import Instrument, feed, flags, frame, ready, started
 from tests.pff.recording import sample
+from tests.pff.recording.kit import accounted, chunks, rewrite
 from tests.processes import PATIENCE_S, until
 
 
@@ -28,38 +30,22 @@ def recorded(tmp_path):
     return tmp_path / "run.mcap", sample.record(tmp_path / "run.mcap")
 
 
-def accounted(path):
-    """The cycles that replay to the bit, and how many the file marks as lost."""
-    recording = Recording(path)
-    blocks = [block.rows for block in recording.blocks()]
-    assert all(rows.identical.all() for rows in blocks)
-    return [cycle for rows in blocks for cycle in rows.recorded["cycle"]], sum(
-        n.commands for n in recording.losses
-    )
+def test_the_cycle_gives_what_its_revision_gave(pff):
+    advice = "raise pff.core.REVISION if results have changed, then: python -m tests.pff.recording.sample"
+    assert Recording(sample.SAMPLE).header.revision == REVISION, advice
+    assert re.fullmatch(
+        r"compared \d{3} commands: all match to the bit\n", pff("replay", sample.SAMPLE).out
+    ), advice
 
 
-def rewrite(path, change):
-    """A copy with valid checksums, whose messages have gone through `change`."""
-    (_, header), *rest = messages(path)
-    log = Log(path.with_name("changed.mcap"), change("header", header.data), overwrite=True)
-    for topic, message in rest:
-        log.append(topic, change(topic, message.data))
-    log.finish()
-    log.close()
-    return path.with_name("changed.mcap")
-
-
-def test_the_kept_sample_of_format_1_still_replays(pff):
-    assert pff("replay", sample.SAMPLE).out == "compared 60 commands: all match to the bit\n"
-
-
-def test_the_mcap_library_reads_a_recording(recorded):
-    with recorded[0].open("rb") as file:
-        read = [(c.topic, m.data) for _, c, m in make_reader(file, validate_crcs=True).iter_messages()]
-    assert [topic for topic, _ in read] == ["header", "snapshot", "journal", "journal", "journal"]
-    header = json.loads(read[0][1])
-    assert (header["format"], header["config"]["loop"]["rate_hz"]) == (1, 1000)
-    assert frame(10)[0] in read[2][1]
+def test_another_revision_is_judged_by_its_estimates(recorded, pff):
+    path, commands = recorded
+    earlier = rewrite(path, lambda _, data: data.replace(b'"revision": %d' % REVISION, b'"revision": 9999'))
+    result = pff("replay", earlier)
+    assert result.status == 0 and "revision 9999" in result.out and "estimates agree to 1 pm" in result.out
+    sent, wrong = (b"\xaaestimate_m" + msgpack.packb(commands[25]["estimate_m"] + off) for off in (0, 2e-12))
+    result = pff("replay", rewrite(earlier, lambda _, data: data.replace(sent, wrong)))
+    assert result.status == 1 and "do not agree" in result.out
 
 
 def test_one_changed_bit_in_a_command_fails_the_replay(recorded, pff):
@@ -97,8 +83,8 @@ def test_changed_settings_show_their_difference(tmp_path, pff):
 
 
 def test_a_later_format_is_refused_by_name(recorded, pff):
-    result = pff("replay", rewrite(recorded[0], lambda _, data: data.replace(b'"format": 1', b'"format": 2')))
-    assert result.status == 2 and "has format 2" in result.err
+    result = pff("replay", rewrite(recorded[0], lambda _, data: data.replace(b'"format": 2', b'"format": 3')))
+    assert result.status == 2 and "has format 3" in result.err
 
 
 def test_nothing_is_overwritten_unasked(recorded, pff):
@@ -152,28 +138,8 @@ def test_readings_and_actions_can_be_exported(recorded, pff):
         ("31", "target"),
         ("51", "mask"),
     ]
-
-
-def test_a_truncated_or_damaged_file_gives_only_true_commands(recorded):
-    path, commands = recorded
-    whole, generator, outcomes = path.read_bytes(), random.Random(8), set()
-    for trial in range(400):
-        at = generator.randrange(len(whole)) if trial % 3 else generator.randrange(300)
-        junk = generator.choice([generator.randbytes(1), generator.randbytes(20), b"\xff" * 8, bytes(64)])
-        head, tail = whole[:at], whole[at + len(junk) :]
-        path.write_bytes([head, head + junk + tail, head + tail, head + bytes(500)][trial % 4])
-        delays_m = []
-        try:
-            recording = Recording(path)
-            for block in recording.blocks():
-                assert block.rows.identical.all()
-                delays_m += block.rows.recorded["delay_m"].tolist()
-            assert recording.cut_short or len(delays_m) == len(commands)
-            outcomes.add(len(delays_m))
-        except InputError:
-            outcomes.add("refused")
-        assert delays_m == [command["delay_m"] for command in commands[: len(delays_m)]]
-    assert outcomes == {0, 20, 40, 60, "refused"}
+    events = {(row["cycle"], row["event"], row["count"]) for row in table("events")}
+    assert events >= {("31", "target_change", "1"), ("31", "garbled", "1"), ("51", "incomplete", "1")}
 
 
 def test_nonsense_behind_valid_checksums_is_refused_or_replayed(recorded):
@@ -185,20 +151,12 @@ def test_nonsense_behind_valid_checksums_is_refused_or_replayed(recorded):
             return data[:at] + generator.randbytes(2) + data[at + 2 :] if topic == victim else data
 
         try:
-            assert sum(len(b.rows.recorded) for b in Recording(rewrite(recorded[0], spoil)).blocks()) <= 60
+            recording = Recording(rewrite(recorded[0], spoil))
+            assert sum(len(block.commands) for block, _ in recording.replays()) <= 60
+            refusals += recording.damaged
         except InputError:
             refusals += 1
     assert 0 < refusals < 150
-
-
-def test_damage_is_reported_and_what_precedes_it_is_kept(recorded, pff):
-    path, _ = recorded
-    whole = path.read_bytes()
-    path.write_bytes(whole[:-200] + bytes(10) + whole[-190:])
-    result = pff("replay", path)
-    assert result.status == 2 and "damaged" in result.err and "compared 40 commands" in result.err
-    assert pff("export", path, "--format", "npy").status == 2
-    assert len(np.load(path.with_suffix(".npy"))) == 40
 
 
 def test_after_kill_9_the_recording_replays(context, bus, tmp_path, pff):
@@ -240,7 +198,7 @@ def test_a_full_disk_costs_no_command_and_every_loss_is_marked(context, bus, tmp
     assert len(cycles) + lost == 600 and lost >= 300
     assert f"{lost} commands lost (File too large)" in summary and "600 good" in summary
     assert any(cycle > 300 for cycle in cycles), "it resumes when there is room"
-    assert list(messages(path))[-1][0] == "gap"  # and the file was closed, or this would raise
+    assert chunks(path)[-1][0].topic == "gap"  # and the file was closed, or this would raise
 
 
 def test_a_stuck_disk_costs_no_command_and_every_loss_is_marked(tmp_path):
