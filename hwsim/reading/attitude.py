@@ -16,7 +16,10 @@ from pff.reading.files import read_content, table_in
 from pff.reading.tables import Table
 
 # The better a name for the column of times, the earlier it comes.
-TIME_NAMES = (r"time.*|t( .*)?", r"(.* )?(\w*time|timestamp|stamp|utc|epoch|elapsed|date|met|sclk|tai)( .*)?")
+TIME_NAMES = (
+    r"time.*|t\d*( (?![xyz]$).*)?",
+    r"(.* )?(\w*time|timestamp|stamp|utc|epoch|elapsed|date|met|sclk|tai)( .*)?",
+)
 COMPONENT = re.compile(r"(.*?)[\W_]*([xyzwijkrsc0-4]|scalar|real)[\W_]*")
 QUATERNION_STEM = re.compile(r"(?<![a-z])q|quat|orient|att")
 VECTOR_PARTS = ("xyz", "ijk", "123")

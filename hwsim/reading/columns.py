@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,17 +14,16 @@ from pff.reading.tables import Table
 ARCSEC = np.pi / 648_000
 RADIANS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": np.pi / 180, "arcsec": ARCSEC, "mas": ARCSEC / 1000}
 MAX_ANGLE_RAD = 1.0
-COUNTER = re.compile(
-    r"(|.* )(frame|index|idx|seq|sample|row|step|count|unnamed( 0)?|no|n|i|k)( (no|number|id))?"
-)
+COUNTER = re.compile(r"|[nik]|(.* )?(frame|index|idx|seq|sample|row|step|count|unnamed)( .*)?")
 AXIS = re.compile(r"(?:.* |r|rot|theta|tilt|angle|psd|asd|[θφ])?([xyz])")
 
 
 def is_counter(table: Table, column: int) -> bool:
     """Whether a column only numbers the rows, as the unnamed one that pandas writes does."""
-    return bool(table.header) and bool(
-        table.header[column] in ("", "#") or COUNTER.fullmatch(table.names[column])
-    )
+    if not (table.header and COUNTER.fullmatch(table.names[column]) and not table.unit(column)):
+        return False
+    cells = table.cells(column)
+    return all(cell.isdecimal() for cell in cells) and all(float(a) < float(b) for a, b in pairwise(cells))
 
 
 def axis_columns(table: Table, axes: settings.Axes | None, key: int, spare: set[int]) -> dict[int, str]:
@@ -34,8 +34,9 @@ def axis_columns(table: Table, axes: settings.Axes | None, key: int, spare: set[
     else:
         columns = [column for column in range(table.width) if column != key and table.has_numbers(column)]
         if axes is None or len(columns) != len(axes):
-            needed = [column for column in columns if column not in spare and not is_counter(table, column)]
-            columns = columns if axes is None and len(columns) == 3 and not needed else needed
+            columns = [column for column in columns if column not in spare and not is_counter(table, column)]
+        if not columns:
+            raise table.lacks(f"a column of numbers besides {table.title(key)}")
         used = dict(zip(columns, _axes_of(table, columns, axes), strict=True))
     used = {column: axis for column, axis in used.items() if axis != "skip"}
     if len(table) < 2 or not used:
@@ -48,7 +49,7 @@ def _axes_of(table: Table, columns: list[int], axes: tuple[str, ...] | None) -> 
     named = tuple(found[1] for column in columns if (found := AXIS.fullmatch(names[column])))
     named = named if len(set(named)) == len(columns) else ()
     listed = ", ".join(map(table.title, columns))[:200]
-    by_name = f'name those to use, as in axes = {{ "{table.title(columns[-1])}" = "x" }}' if columns else ""
+    by_name = f'name those to use, as in axes = {{ "{table.title(columns[-1])}" = "x" }}'
     if axes is None and (named or len(columns) == 3):
         return named or ("x", "y", "z")
     if axes is None or len(axes) != len(columns):
@@ -57,7 +58,7 @@ def _axes_of(table: Table, columns: list[int], axes: tuple[str, ...] | None) -> 
             f"{table.source}: has {len(columns)} further column{'s' * (len(columns) != 1)} of numbers "
             f"({listed}), but the scenario has {said}; give x, y, z or skip for each"
             + f", or {by_name}"
-            * bool(table.header and columns)
+            * bool(table.header)
         )
     # Columns in the order x, y, z that are given other axes are being turned into the truss's frame.
     if named != axes and sorted(named) == list(axes):

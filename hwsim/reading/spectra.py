@@ -20,7 +20,7 @@ from pff.reading import units
 from pff.reading.files import read_table
 from pff.reading.tables import Table
 
-FREQUENCY = re.compile(r"(angular |centre |center )?freq.*|(f|omega|w|ω)( .*)?")
+FREQUENCY = re.compile(r"(angular |centre |center )?freq.*|(f\d*|omega|w|ω)( .*)?")
 ANGULAR = re.compile(r"angular.*|omega|w|ω")
 AMPLITUDE = re.compile(r"\b(asd|amplitude)\b")
 HERTZ = {"Hz": 1.0, "rad/s": 1 / math.tau, "rpm": 1 / 60}
@@ -78,7 +78,7 @@ def _density(table: Table, column: int, spectrum: settings.Spectrum, angular: bo
     for (row,) in np.argwhere(values < 0):
         raise table.error(row, column, "is negative; give densities, not decibels")
     angle = units.ANGLE.match(unit.lstrip("( "))
-    if unit and not angle and table.is_certain(column):
+    if unit.lstrip("1/") not in ("", "Hz") and not angle and table.is_certain(column):
         raise InputError(f"{table.about(column)} is in {unit}; give a density of angle, such as arcsec^2/Hz")
     scale = radians_per(table, column, angle[0] if angle else "", spectrum.unit)
     if angle is None or re.fullmatch(rf"{angle[0]}((\^|\*\*)?2)?", unit):  # it does not say per what

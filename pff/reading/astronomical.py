@@ -66,7 +66,8 @@ def parse_astronomical(content: bytes | str, kind: str, source: str) -> Table:
         raise
     except Exception as error:  # astropy raises whatever its parsers happen to meet in a damaged file
         reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{source}: cannot be read as {kind}: {reason}") from None
+        advice = "; a ReadMe only describes a table: export that from VizieR" * (kind == "CDS")
+        raise InputError(f"{source}: cannot be read as {kind}: {reason}{advice}") from None
     if not len(read) or not columns:
         raise InputError(f"{source}: has no rows")
     header, stated, values = zip(*columns, strict=True)

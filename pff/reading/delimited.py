@@ -1,6 +1,7 @@
 """Tables of plain text: tell the titles, the header and the units from the rows."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
@@ -17,13 +18,15 @@ from pff.reading.records import (
     Record,
     find_layout,
     has_numbers,
-    is_comment,
-    lines_of,
     records,
     split,
 )
 from pff.reading.tables import BLANKS, GROUPED, MAX_CELLS, NOT_UNITS, NUMBER, Table, check_size, note_lines
 from pff.reading.text import plain_signs
+
+NO_ROW = re.compile(r"\n(?:[ \t,;]*+(?=\n)|[#%])")  # a blank line, or a comment
+LETTERS = ("s", "h", "d", "m")
+MAX_TITLES = 4  # with numbers in them
 
 
 class Head(NamedTuple):
@@ -34,7 +37,7 @@ class Head(NamedTuple):
 
 def parse_table(text: str, source: str) -> Table:
     check_size(source, text.count("\n"), 0)
-    text = plain_signs(text)
+    text = plain_signs(unicodedata.normalize("NFC", text))  # so that names which look alike are alike
     layout = find_layout(text, source)
     rest, sample, rows, size = records(text, layout, source), [], 0, 0
     for record in rest:
@@ -46,16 +49,27 @@ def parse_table(text: str, source: str) -> Table:
     if not widths:
         raise InputError(f"{source}: has no rows with numbers")
     width = max(widths, key=lambda size: (widths[size], size))
-    first = next(i for i, row in enumerate(sample) if has_numbers(row.cells) and len(row.cells) >= width)
-    # Whole numbers under a short header are decimals that were cut at their commas: keep it, to refuse them.
-    cut = layout.separator == "," and not any("." in cell for row in sample[first:] for cell in row.cells)
-    head = _head(sample[:first], layout, width, min(width, 2) if cut else width)
+    starts = [i for i, row in enumerate(sample) if has_numbers(row.cells) and len(row.cells) >= width]
+    first, head = _top(sample, starts, layout, width)
     width = len(head.header) or width
-    if width * text.count("\n") > MAX_CELLS:  # count before cutting, which takes far more time and memory
-        filled = (n for n, line in lines_of(text, source) if line.strip(" \t,;") and not is_comment(line))
-        check_size(source, sum(number > head.last_line for number in filled), width)
+    if width * (lines := text.count("\n")) > MAX_CELLS:  # count first: cutting takes far more time and memory
+        passed_over = sum(1 for _ in NO_ROW.finditer(text))
+        check_size(source, lines - passed_over - sum(bool(row.cells) for row in sample[:first]), width)
     body = _body(chain(sample, rest), head, sample[first].line, layout, width, source)
     return _table(body, head, layout, width, source)
+
+
+def _top(sample: list[Record], starts: list[int], layout: Layout, width: int) -> tuple[int, Head]:
+    """Where the data starts, and its header. A title such as `Run 5 of 7` is known by the header after it."""
+    # Whole numbers under a short header are decimals that were cut at their commas: keep it, to refuse them.
+    cut = layout.separator == "," and not any("." in c for row in sample[starts[0] :] for c in row.cells)
+    for start in starts[: MAX_TITLES + 1]:
+        head = _head(sample[:start], layout, width, min(width, 2) if cut else width)
+        if head.header:
+            return start, head
+        if not sample[start].cells[0][:1].isalpha():
+            break
+    return starts[0], Head()
 
 
 def _head(above: list[Record], layout: Layout, width: int, least: int) -> Head:
@@ -68,12 +82,15 @@ def _head(above: list[Record], layout: Layout, width: int, least: int) -> Head:
         is_data = any(cell and cell.lower() in BLANKS for cell in row.cells[1:2] + row.cells[-1:])
         return fits and sum(map(bool, row.cells)) >= min(width, 2) and not is_data
 
-    spanning = sorted(filter(spans, rows), key=lambda row: (row.comment is None, row.line))
-    named = [row for row in spanning if not _are_units(row.cells)] or spanning
-    if not named:
+    spanning = [row for row in rows if spans(row)]
+    if not spanning:
         return Head()
-    line, header, _ = named[-1]
-    near = [row for row in rows if row.line > line][:2] + [row for row in rows if row.line == line - 1]
+    chosen = max(spanning, key=lambda row: (row.comment is None, row.line))
+    before = [row for row in spanning if chosen.line - 2 <= row.line < chosen.line]
+    if before and _are_units(chosen.cells) and len(before[-1].cells) >= len(chosen.cells):
+        chosen = before[-1]
+    line, header, _ = chosen
+    near = [row for row in rows if row.line > line][:2]
     for row in near:
         if _are_units(row.cells) and len(row.cells) <= len(header):
             if layout == Layout(" ") and len(row.cells) < len(header):
@@ -113,7 +130,8 @@ def _bracketed(words: list[str]) -> list[str]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    stated = [cell for cell in cells[:SAMPLE_ROWS] if not NOT_UNITS.fullmatch(cell)]
+    """Whether most are units. A lone `h` or `d` could as well be a name, so it has no vote."""
+    stated = [cell for cell in cells[:SAMPLE_ROWS] if not NOT_UNITS.fullmatch(cell) and cell not in LETTERS]
     known = sum(bool(units.alone(cell) or re.fullmatch(r"[\[(].*[\])]", cell)) for cell in stated)
     return 2 * known > len(stated) or (not stated and any(cells))
 

@@ -57,6 +57,9 @@ def _hint(text: str, error: str) -> str:
     lines = text.split("\n")
     line = lines[min(int(place[1]), len(lines)) - 1] if place else text.rstrip().rpartition("\n")[2]
     for pattern, advice in (
+        (r"^```", "remove the lines of ``` that came with the copied text"),
+        (r"^\s*(//|/\*)", "comments begin with # in TOML, and JSON has none"),
+        (r",\s*[}]", "remove the comma before the closing brace"),
         (r"[“”‘’]", "use straight quotes"),
         (r"[−–]", "use a plain minus sign"),
         (r"=\s*-?\d+,\d", "use a decimal point"),

@@ -15,7 +15,9 @@ SAMPLE_ROWS = 200
 SAMPLE_CHARACTERS = 500_000
 MAX_LINE_CHARACTERS = 1_000_000
 SHEET_ERROR = re.compile(r'#(N/A|[A-Z/0]+[!?])"?[,;\t]')  # a failed formula is data, not a comment
-POSITION = re.compile(r"[-+]?\d{1,3}(\s?[:hd°\s]\s*+|\.\d++[hd°]?\s++[-+]?)\d.*")
+POSITION = re.compile(  # one sexagesimal angle or two; or two decimal ones
+    r"""[-+]?\d{1,3}(\s?[:hd°º\s]\s*+\d[-+\d\s.,:hdmsHDMS°º'"′″’”]*|\.\d++[hd°]?\s++[-+]?\d++\.\d++[d°]?)"""
+)
 RULE = re.compile(r"(?=.*?(?:---|===))[-=+:|;,\s]*+")
 DATE_THEN_CLOCK = re.compile(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)")
 
@@ -79,9 +81,10 @@ def _fits_header(sample: list[str], separator: str, otherwise: str) -> bool:
     """Remarks that hold semicolons must not outvote the commas of a header."""
     rows = [split(line, Layout(separator)) for line in sample]
     first = next((index for index, cells in enumerate(rows) if len(cells) > 1 and has_numbers(cells)), 0)
-    if separator != otherwise and all(map(NUMBER.fullmatch, split(sample[first], Layout(otherwise)))):
+    usual = [split(line, Layout(otherwise)) for line in sample[: first + 1]]
+    if separator == " " or (separator != otherwise and all(map(NUMBER.fullmatch, usual[-1]))):
         return False
-    return separator != " " and any(len(cells) >= len(rows[first]) for cells in rows[:first])
+    return any(len(rows[at]) >= len(rows[first]) and not has_numbers(usual[at]) for at in range(first))
 
 
 def split(line: str, layout: Layout) -> list[str]:

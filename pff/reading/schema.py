@@ -18,14 +18,16 @@ from pff.reading.text import read_text
 
 T = TypeVar("T")
 
+PLAIN_TYPES = {
+    "float": "a number",
+    "int": "a whole number",
+    "str": "text",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+    "null": "nothing",
+}
 PLAIN_WORDS = {
-    "`float`": "a number",
-    "`int`": "a whole number",
-    "`str`": "text",
-    "`bool`": "true or false",
-    "`array`": "a list",
-    "`object`": "a table",
-    " | null": "",
     "Object missing required field": "needs",
     "Invalid enum value": "cannot be",
     "Expected": "expected",
@@ -88,15 +90,22 @@ def _convert(data: Any, kind: Any, source: str | Path, within: str) -> Any:
     except (msgspec.ValidationError, OverflowError) as error:
         problem, _, path = str(error).partition(" - at `$")
         key = (within + path).strip(".`")
+        if not problem.startswith("Object"):  # those name a key, and not a type
+            problem = re.sub(r"`([a-z |]+)`", _in_plain_words, problem.replace(" | null", ""))
         for word, plain in PLAIN_WORDS.items():
             problem = problem.replace(word, plain)
         raise InputError(f"{locate(source, key)}: {key + ': ' if key else ''}{problem}") from None
 
 
+def _in_plain_words(types: re.Match[str]) -> str:
+    names = types[1].split(" | ")
+    return " or ".join(map(PLAIN_TYPES.__getitem__, names)) if set(names) <= set(PLAIN_TYPES) else types[0]
+
+
 def nearest(word: str, known: list[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     word = word[:100].lower()
-    close = get_close_matches(word, known, 1) or [name for name in known if name.startswith(word)]
+    close = get_close_matches(word, known, 1) or [name for name in known if word and name.startswith(word)]
     return f"did you mean `{close[0]}`?" if close else f"expected one of {', '.join(known)}"
 
 

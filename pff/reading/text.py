@@ -58,6 +58,8 @@ def _decode(data: bytes, path: str | Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path}: not text, or damaged {encoding.upper()}: {error.reason}") from None
+        if b"\0" in data:
+            raise InputError(f"{path}: not a text file") from None
         line = data.count(b"\n", 0, error.start) + 1
     # A code page cannot be told from the bytes, so say which was taken. Only names can depend on it.
     note(f"{path}, line {line}: not UTF-8, so read as Windows-1252; save it as UTF-8 if names look wrong")

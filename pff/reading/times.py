@@ -2,7 +2,6 @@
 
 import math
 import re
-from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 
@@ -22,12 +21,13 @@ CLOCK = re.compile(
 )
 DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}[-:]\d{3}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}")
 DATE_FORMATS = (
-    *("%Y-%m-%d", "%Y-%j", "%Y:%j", "%Y/%m/%d", "%d.%m.%Y"),
+    *("%Y-%m-%d", "%Y-%j", "%Y:%j", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"),
     *("%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
 )
 WITHOUT_LEAPS = re.compile(r"(?<![a-z])(tai|tt|tdb|tcb|tcg|gps|met|ut1)(?![a-z])", re.I)
 UNIX_S = (9e8, 2.3e9)  # 1998 to 2042
-USUAL_STEP_S = (1e-4, 100.0)
+DAY_COUNTS = ((4e4, 7e4), (2.44e6, 2.48e6))  # today as a spreadsheet's date or an MJD, and as a JD
+LEAST_STEP_S = 1e-4
 NEVER_SECONDS = 1e11  # three thousand years
 LONG_STEP, MANY_ROWS = 1000, 10  # so many rows so far apart are more likely in ms or µs
 
@@ -66,7 +66,7 @@ def _unstated_scale(table: Table, column: int, counts: np.ndarray, key: str) -> 
         fine = ("ms", "us", "ns")
         unix = [unit for unit in fine if UNIX_S[0] < first * SECONDS[unit] < UNIX_S[1]]
         finer = [unit for unit in fine if unix and SECONDS[unit] < SECONDS[unix[0]]]
-        if not unix or any(step * SECONDS[unit] >= USUAL_STEP_S[0] for unit in finer):
+        if not unix or any(step * SECONDS[unit] >= LEAST_STEP_S for unit in finer):
             raise InputError(f"{table.about(column)} has times too large to be seconds; {remedy}")
         note(f"{table.about(column)} states no unit, and is read as Unix time in {unix[0]}")
         return SECONDS[unix[0]]
@@ -74,6 +74,8 @@ def _unstated_scale(table: Table, column: int, counts: np.ndarray, key: str) -> 
         raise InputError(f"{table.about(column)} states no unit, and its rows are {step:g} apart; {remedy}")
     if step > 1.5 and len(counts) >= MANY_ROWS:
         note(f"{table.about(column)} states no unit, so its rows are read as {step:g} s apart; or {remedy}")
+    elif any(low < first < high for low, high in DAY_COUNTS):
+        note(f'{table.about(column)} is read as seconds; if it counts days, set {key} to "d"')
     return 1.0
 
 
@@ -106,21 +108,20 @@ def _midnights_s(table: Table, column: int, dates: list[str]) -> dict[str, float
         return {distinct[0]: 0.0}
     from astropy.time import Time
 
-    days = []
-    for date in distinct:
-        if (day := _day(date)) is None:
-            raise table.error(
-                dates.index(date), column, "has a date that is unclear; write it like 2026-01-31"
-            )
-        days.append(day)
+    readings = {days for form in DATE_FORMATS if (days := _days(distinct, form))}
+    if len(readings) != 1:
+        problem = (
+            "could have the day or the month first" if readings else "is one of dates that cannot be read"
+        )
+        raise table.error(0, column, f"{problem}; write them like 2026-01-31")
     said = " ".join(row[column] for row in (table.header, table.unit_row) if row)
     with offline():
-        times = Time(days, scale="tai" if WITHOUT_LEAPS.search(said) else "utc")
+        times = Time(list(readings.pop()), scale="tai" if WITHOUT_LEAPS.search(said) else "utc")
         return dict(zip(distinct, np.round((times - times[0]).sec, 6).tolist(), strict=True))
 
 
-def _day(date: str) -> datetime | None:
-    for form in DATE_FORMATS:
-        with suppress(ValueError):
-            return datetime.strptime(date, form)
-    return None
+def _days(dates: list[str], form: str) -> tuple[datetime, ...]:
+    try:
+        return tuple(datetime.strptime(date, form) for date in dates)
+    except ValueError:
+        return ()

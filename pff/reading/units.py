@@ -10,7 +10,7 @@ PREFIXES = {"k": "kilo", "c": "centi", "m": "milli", "u": "micro", "n": "nano", 
 # astropy's name, the prefixes that it takes, and what else people call it
 SPELLINGS = (
     ("rad", "mun", "rads radian radians"),
-    ("deg", "m", "degs degree degrees"),
+    ("deg", "cm", "degs degree degrees"),
     ("arcmin", "", "amin arcmins arcminute arcminutes"),
     ("arcsec", "mu", "asec arcsecs arcsecond arcseconds"),
     ("mas", "", ""),
@@ -42,22 +42,24 @@ WORDS = {
     for prefix in ("", *prefixes)
     for written in (prefix, PREFIXES.get(prefix, ""))
     for spelling in (name, *others.split())
-} | {"millis": "ms", "micros": "us", "nanos": "ns", "per": "/"}
+} | {"micron": "um", "microns": "um", "millis": "ms", "micros": "us", "nanos": "ns", "per": "/"}
 EXACT_WORDS = {"MHz": "MHz", "Nm": "N m", "mNm": "mN m"}  # in which the case matters
 SYMBOLS = (
     (r"[µμ]", "u"),
     (r"[°º]", "deg"),
-    (r"″|''", "arcsec"),
+    (r"″|''|(?<=[(\[])\"|(?<=[(\[_])as(?![a-z_ ])", "arcsec"),
     (r"′", "arcmin"),
     (r"²", "^2"),
     (r"[·⋅]|(?<=\bN)-(?=m)", " "),
     (r"(?i)\b([hd])[hd]?[: ]mm?[: ]ss?(\.s+)?\b", r"\1ms"),
     (r"(?i)arc[- ](?=sec|min)", "arc"),
-    (r"(?i)(micro|milli|nano)-", r"\1"),
+    (r"(?i)(kilo|centi|milli|micro|nano)[-_ ]", r"\1"),
     (r"(?i)(?:√|(?<![a-z])(?:sqrt|root|rt)[ _]?)hz", "sqrt(Hz)"),
     (r"√", "sqrt"),
 )
-ANGLE = re.compile(r"[mun]?(?:rad|deg|arcmin|arcsec)|[mu]as")
+ANGLE = re.compile(r"[cmun]?(?:rad|deg|arcmin|arcsec)|[mu]as")
+COMPOUND = re.compile(rf"({ANGLE.pattern}|[mu]?N(?= ?[m/]))(\^|\*\*|2| ?[ /]\(?[A-Za-z])")
+SCALE = re.compile(r"(?:10(?:\^|\*\*)[-+]?\d+|[\d.]+(?:e[-+]?\d+)?) +(?=[A-Za-z])")  # as in `1e-6 rad`
 TIME = re.compile(r"[mun]?s|min|h|d|yr")
 ORDINARY_WORDS = ("cycle", "ct", "g", "V", "N", "sqrt", "/")  # outside brackets, these are part of a name
 BRACKETS = re.compile(r"\[[^\]]*\]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)")
@@ -79,7 +81,7 @@ def heading(text: str) -> Heading:
         text = re.sub(symbol, spelling, text)
     for start in (word.start() for word in re.finditer(r"[A-Za-z]+", text)):
         unit = _spelt(re.sub(r"_(per_)?", "/", text[start:], flags=re.I))
-        if unit and re.match(rf"({ANGLE.pattern}|[mu]?N(?= ?[m/]))[^A-Za-z]", unit):
+        if unit and COMPOUND.match(unit):
             return Heading(_name(_words(text[:start])), unit)  # as in `psd_arcsec2_per_hz`
     words = _words(BRACKETS.sub(" ", text))
     for inside in (group[1:-1].strip() for group in BRACKETS.findall(text)):
@@ -137,6 +139,9 @@ def _parsed(unit: str) -> Any:
 
 def _spelt(text: str) -> str:
     """The text as astropy spells it, if it is a unit and nothing else."""
+    if scale := SCALE.match(text):
+        unit = _spelt(text[scale.end() :])
+        return unit and scale[0] + unit
     words = re.findall(r"[A-Za-z]+", text)
     known = all(word in EXACT_WORDS or word.lower() in WORDS for word in words)
     if not (words and known and re.fullmatch(r"[A-Za-z\d ()*/^.+-]+", text)):

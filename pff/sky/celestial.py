@@ -16,14 +16,15 @@ MICROARCSECOND = math.radians(1e-6 / 3600)
 MILLIARCSECOND = 1000 * MICROARCSECOND
 
 # The form of whole catalogues, over which astropy would take a minute. It reads all the others.
-SEXAGESIMAL = re.compile(r"([-+]?) *(\d{1,3})[: ] *([0-5]?\d)[: ] *([0-5]?\d(?:\.\d*)?)", re.A)
+SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})[: ] *([0-5]?\d)[: ] *([0-5]?\d(?:\.\d*)?)", re.A)
 MARKS = str.maketrans({"º": "°", "’": "′", "”": "″", ",": "."})
 
 
 def degrees(angle: float | str, is_ra: bool, in_hours: bool = True) -> float:
     """A plain number is in degrees. A sexagesimal right ascension is `in_hours`, unless marked d or °."""
     what, low, high = ("right ascension", 0, 360) if is_ra else ("declination", -90, 90)
-    text, scale = plain_signs(str(angle)).strip()[:60], 15 if is_ra and in_hours else 1
+    text = re.sub(r"^([-+]) +", r"\1", plain_signs(str(angle)).strip()[:60])
+    scale = 15 if is_ra and in_hours else 1
     if parts := SEXAGESIMAL.fullmatch(text):
         whole, minutes, seconds = map(float, parts.groups()[1:])
         value = (-scale if parts[1] == "-" else scale) * (whole + minutes / 60 + seconds / 3600)
@@ -44,11 +45,13 @@ def degrees(angle: float | str, is_ra: bool, in_hours: bool = True) -> float:
 def _by_astropy(text: str, unit: str) -> float:
     from astropy.coordinates import Angle
 
-    text = re.sub(r"^([-+]) +", r"\1", text.translate(MARKS).replace("''", "″").rstrip(":"))
+    text = text.translate(MARKS).replace("''", "″").rstrip(":")
+    text = re.sub(r"[HDM]|(?<=[\d.])S$", lambda mark: mark[0].lower(), text)
+    text = re.sub(r"([hd°] *\d+)[: ]+(?=\d)", r"\1m", text)  # it wants all of the marks, or none
     # It only warns of 60 minutes or 24 hours.
     with warnings.catch_warnings(action="error"):
         try:
-            return float(Angle(re.sub(r"[HDM]|(?<=\d)S$", lambda mark: mark[0].lower(), text), unit).deg)
+            return float(Angle(text, unit).deg)
         except (ValueError, TypeError, ArithmeticError, Warning):
             return math.nan
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pff.errors import InputError, about
+from pff.errors import InputError
 from pff.reading.tables import BLANKS, NUMBER, Table, plain
 from pff.reading.text import note
 from pff.sky.celestial import degrees, direction
@@ -90,24 +90,18 @@ def _position_columns(table: Table) -> Table:
 
 
 def _best(table: Table, patterns: tuple[str, ...]) -> int | None:
-    """Of the columns with the best name, one with decimals and a stated unit before any other."""
-    for pattern in patterns:
-        found = [
-            column
-            for column, name in enumerate(table.names)
-            if re.fullmatch(pattern, name) and not OFFSET.match(name)
-            if not OTHER_FRAME.search(table.header[column])
-        ]
-        if twice := [table.header[c] for c in found if table.header.count(table.header[c]) > 1]:
-            raise InputError(f"{table.source}: two columns are called {twice[0]}")
-        if found:
-            return min(found, key=lambda column: _rank(table, column))
-    return None
-
-
-def _rank(table: Table, column: int) -> tuple[bool, bool, bool]:
-    unit = table.unit(column)
-    return unit not in ("", *STATED), not table.has_numbers(column), not unit
+    """The column with the best name; among equals, one with decimals and a stated unit."""
+    ranked = []
+    for column, name in enumerate(table.names):
+        place = next((place for place, pattern in enumerate(patterns) if re.fullmatch(pattern, name)), None)
+        if place is not None and not OFFSET.match(name) and not OTHER_FRAME.search(table.header[column]):
+            unit = table.unit(column)
+            rank = unit not in ("", *STATED), place, not table.has_numbers(column), not unit
+            ranked.append((rank, table.header[column], column))
+    ranked.sort(key=lambda entry: entry[0])
+    if len(ranked) > 1 and ranked[0][:2] == ranked[1][:2]:
+        raise InputError(f"{table.source}: two columns are called {ranked[0][1]}")
+    return ranked[0][2] if ranked else None
 
 
 def _parts(table: Table, stem: str, whole: str) -> list[int]:
@@ -158,8 +152,10 @@ def _degrees(pair: Table, column: int, scale: float) -> np.ndarray:
     angles = np.zeros(len(pair))
     for row, cell in enumerate(cells):
         angle = scale * pair.number(row, column) if NUMBER.fullmatch(cell) else cell
-        with about(pair.place(row)):
+        try:
             angles[row] = degrees(angle, is_ra, in_hours)
+        except InputError as error:
+            raise InputError(f"{pair.place(row)}: {error}") from None
     return angles
 
 

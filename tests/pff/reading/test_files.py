@@ -47,6 +47,7 @@ def test_a_guessed_code_page_is_mentioned_and_spoils_no_utf8(tmp_path, caplog):
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Targets for 2024,,\n\n,,\n" + CLEAN + ",,\n\n",
         "Exported,2024\n" + CLEAN,
+        "Exported,2024,by me\n" + CLEAN,
         "# by hand, in a hurry\n" + CLEAN.replace("HIP", "# skip, 1, 2\nHIP"),
         "# " + CLEAN,
         CLEAN.replace("dec\n", "dec\n,deg,deg\n"),

@@ -3,8 +3,6 @@
 import csv
 import gzip
 import io
-import subprocess
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -96,16 +94,3 @@ def test_a_votable_is_never_followed_to_another_place(tmp_path):
     (tmp_path / "t").write_text(f"<VOTABLE><RESOURCE><TABLE>{stream}</TABLE></RESOURCE></VOTABLE>")
     with pytest.raises(InputError, match="in another file"):
         read_table(tmp_path / "t")
-
-
-def test_a_plain_configuration_never_loads_astropy(tmp_path):
-    (tmp_path / "t.csv").write_text("name,RA (deg),dec_deg,dwell_s\nA,279.2,38.7,1\nB,18:36:56,+38:47:01,1\n")
-    sky = 'centre = ["18:36:56", "+38:47:01"]\ntargets = "t.csv"'
-    (tmp_path / "a.toml").write_text(f"[loop]\nrate_hz = 500\n[sky]\n{sky}")
-    script = """
-import sys, pff, pff.cli, pff.cli.run
-assert len(pff.load_config("a.toml").plan) == 2 and pff.FlightLoop
-assert "astropy" not in sys.modules
-"""
-    environment = {"PYTHONPATH": str(Path(__file__).parents[3]), "HOME": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)

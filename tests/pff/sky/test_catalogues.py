@@ -107,9 +107,10 @@ def test_what_is_missing_is_left_out_with_a_note(written, caplog):
         "name,ra,dec,mag\n,d:m:s,d:m:s,\nA,10:00:00,20:00:00,5\n",
         'name,coordinates,V mag\nA,"0h40m, 20d",5\n',
         "name,ra_h,ra_min,ra_sec,dec_deg,dec_min,dec_sec,mag\nA,0,40,0,20,0,0,5\n",
+        "name,pm_ra,pm_dec,RAJ2000,DEJ2000,mag\nA,1,1,00 40 00,20,5\n",
         "name,ra_mas,dec_mas,mag\nA,36000000,72000000,5\n",
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_one_star_in_many_forms(written, text):
     stars = read_catalogue(written(text))
