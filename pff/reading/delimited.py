@@ -80,7 +80,8 @@ def _head(above: list[Record], layout: Layout, width: int, least: int) -> Head:
     def spans(row: Record) -> bool:
         fits = len(row.cells) >= least if row.comment is None else len(row.cells) == width
         is_data = any(cell and cell.lower() in BLANKS for cell in row.cells[1:2] + row.cells[-1:])
-        return fits and sum(map(bool, row.cells)) >= min(width, 2) and not is_data
+        named = sum(map(bool, row.cells)) + (len(row.cells) == 2 == width)  # pandas leaves its index unnamed
+        return fits and named >= min(width, 2) and not is_data
 
     spanning = [row for row in rows if spans(row)]
     if not spanning:

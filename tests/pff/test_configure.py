@@ -146,7 +146,7 @@ def test_the_smallest_fault_just_reaches_the_residual_threshold():
 def test_the_manual_has_every_key():
     manual = MANUAL.read_text(encoding="utf-8")
     keys = {key for _, key in KEYS} | set(Written.__annotations__["sky"].__args__[0].__struct_fields__)
-    assert keys <= set(re.findall(r"`(\w+)`", manual))
+    assert keys <= set(re.findall(r"`(\w+)[` ]", manual))
 
 
 def test_the_manuals_examples_load():
