@@ -1,88 +1,110 @@
-"""Do an instrument's frames come as the loop expects: numbered, paired, at the rate, on a sound clock?"""
+"""Do an instrument's frames come as the loop expects: numbered, at the rate, on a sound clock?"""
 
 import numpy as np
 
-from hwsim.testbench.verify.findings import Finding, some
-from hwsim.testbench.verify.spelling import Fields
+from hwsim.testbench.verify.findings import Finding, duration, some
+from hwsim.testbench.verify.streams import Clock, Stream
 from pff.config import Config
 
 RATE_TOLERANCE = 0.01
+WORST_JITTER = 0.2  # of a period
 WORST_DRIFT_PPM = 1000  # a crystal is good to 100
 STRETCHES = 10  # the capture is cut into these, and the promptest packet of each stands for it
 CLOCK_UNITS = {"microseconds": 1e3, "milliseconds": 1e6, "seconds": 1e9}
 
 
-def elapsed(packets: list[Fields], key: str) -> np.ndarray:
-    """A column counted from its first value. Subtracting as integers keeps every nanosecond."""
-    return np.array([packet[key] - packets[0][key] for packet in packets], dtype=float)
-
-
-def sequence(kind: str, packets: list[Fields]) -> Finding:
-    seq = elapsed(packets, "seq")
-    steps = np.diff(seq)
+def sequence(kind: str, stream: Stream) -> Finding:
+    seq, steps = stream.seq, np.diff(stream.seq)
+    if (steps == steps[0]).all() and steps[0] != 1:
+        message = f"`seq` in `{kind}` goes up by {steps[0]:.0f} with each sample; it must be 1"
+        return Finding("sequence", "fail", message)
+    if (steps == 1).all():
+        wraps = f"; its counter wraps at {stream.bits} bits, which the loop follows" if stream.bits else ""
+        return Finding("sequence", "pass", f"{len(seq)} `{kind}` packets without a gap{wraps}")
+    where = f"first after seq {stream.packets[int(np.argmax(steps != 1))]['seq']}"
+    period_ns = stream.period_ns
+    if (np.abs(np.diff(stream.t_ns)[steps != 1] - period_ns) < period_ns / 2).all():
+        jumps = some(f"{step - 1:+.0f}" for step in steps[steps != 1])
+        message = f"the counter of `{kind}` slips by {jumps} while its stamps run on evenly; {where}"
+        return Finding("sequence", "fail", message)
     distinct = len(np.unique(seq))
     lost = int(np.ptp(seq)) + 1 - distinct
-    if (steps == steps[0]).all() and steps[0] != 1:
-        return Finding(
-            "sequence", "fail", f"`seq` in `{kind}` goes up by {steps[0]:.0f} each frame; it must be 1"
-        )
     faults = {
         f"{lost} missing, in gaps of up to {np.diff(np.unique(seq)).max(initial=1) - 1:.0f}": lost,
         f"{len(seq) - distinct} repeated": len(seq) - distinct,
         f"{(steps < 0).sum()} out of order": (steps < 0).sum(),
     }
-    if found := [words for words, count in faults.items() if count]:
-        first = packets[int(np.argmax(steps != 1))]["seq"]
-        return Finding("sequence", "fail", f"`{kind}` packets: {'; '.join(found)}; first after seq {first}")
-    return Finding("sequence", "pass", f"{len(seq)} `{kind}` packets without a gap")
+    found = "; ".join(words for words, count in faults.items() if count)
+    return Finding("sequence", "fail", f"`{kind}` packets: {found}; {where}")
 
 
-def pairing(metrology: list[Fields], guide: list[Fields], config: Config) -> Finding:
-    guide_ns = {packet["seq"]: packet["t_ns"] for packet in guide}
-    apart = [
-        abs(packet["t_ns"] - guide_ns[packet["seq"]]) for packet in metrology if packet["seq"] in guide_ns
-    ]
-    if not apart:
-        ranges = [f"{packets[0]['seq']} to {packets[-1]['seq']}" for packets in (metrology, guide)]
-        message = (
-            f"no frame is complete: `metrology` has seq {ranges[0]}, `guide` {ranges[1]}; they must share it"
-        )
-        return Finding("pairing", "fail", message)
-    if worst := max(apart):
-        verdict = "fail" if worst * config.loop.rate_hz > 0.5e9 else "warn"
-        message = (
-            f"a frame's `metrology` and `guide` differ by up to {worst} ns in `t_ns`; sample them together"
-        )
-        return Finding("pairing", verdict, message)  # type: ignore[arg-type]
-    return Finding("pairing", "pass", f"{len(apart)} complete frames")
+def jitter(kind: str, stream: Stream, frame_ns: float) -> Finding:
+    """From the gaps between stamps, each of which has the errors of two."""
+    counted = np.diff(stream.seq)
+    errors_ns = np.abs(np.diff(stream.t_ns) - stream.period_ns * counted)[counted > 0]
+    typical_s = float(np.median(errors_ns)) / 0.6745 / 2**0.5 * 1e-9
+    seen = f"the stamps of `{kind}` jitter by {duration(typical_s)} rms"
+    allowed = f"the loop allows {duration(WORST_JITTER * frame_ns * 1e-9)}. Stamp the sample, not the send"
+    if typical_s * 1e9 > WORST_JITTER * frame_ns:
+        return Finding("stamps", "fail", f"{seen}, and {allowed}", {"jitter_s": typical_s})
+    if uneven := int((errors_ns > 2 * WORST_JITTER * frame_ns).sum()):
+        message = f"{seen}, but {uneven} are up to {duration(errors_ns.max() * 1e-9)} off, and {allowed}"
+        return Finding("stamps", "warn", message, {"jitter_s": typical_s})
+    return Finding("stamps", "pass", seen, {"jitter_s": typical_s})
 
 
-def timing(packets: list[Fields], config: Config) -> list[Finding]:
+def timing(metrology: Stream, clock: Clock, config: Config) -> list[Finding]:
     """The rate by the instrument's own stamps, then its clock and its punctuality by ours."""
-    seq, t_ns, at_ns = (elapsed(packets, key) for key in ("seq", "t_ns", "at_ns"))
-    frames = np.diff(seq)
-    if not (frames > 0).any():
+    t_ns, at_ns, step_ns = metrology.t_ns, metrology.at_ns, metrology.period_ns
+    if not (np.diff(metrology.seq) > 0).any():
         return []
     if t_ns[-1] <= 0:
         return [Finding("rate", "fail", "`t_ns` does not advance; it is the sample time in nanoseconds")]
-    period_ns = 1e9 / config.loop.rate_hz
-    steps_ns = np.diff(t_ns)[frames > 0] / frames[frames > 0]
-    step_ns = float(np.median(steps_ns)) or float(steps_ns.mean())
+    step_ns = step_ns if step_ns > 0 else float(t_ns[-1]) / len(t_ns)
     slowness = at_ns[-1] / t_ns[-1]
     for name, factor in CLOCK_UNITS.items():
         if 0.3 < slowness / factor < 3:
             return [Finding("rate", "fail", f"`t_ns` goes up by {step_ns:.4g} a frame: it looks like {name}")]
     rate_hz = 1e9 / step_ns
-    right = abs(step_ns / period_ns - 1) <= RATE_TOLERANCE
-    message = f"frames are stamped at {rate_hz:.6g} Hz, and loop.rate_hz is {config.loop.rate_hz:g}"
-    findings = [Finding("rate", "pass" if right else "fail", message, {"rate_hz": rate_hz})]
-    if (uneven := np.abs(steps_ns - step_ns) > step_ns / 4).any():
-        message = f"{uneven.sum()} frames are stamped over 1/4 period off; stamp the sample, not the send"
-        findings.append(Finding("rate", "warn", message))
-    return findings + _clock(t_ns, at_ns, step_ns * config.loop.cutoff_periods)
+    right = abs(config.loop.rate_hz / rate_hz - 1) <= RATE_TOLERANCE
+    message = f"frames are stamped at {rate_hz:.5g} Hz, and loop.rate_hz is {config.loop.rate_hz:g}"
+    return [
+        Finding("rate", "pass" if right else "fail", message, {"rate_hz": rate_hz}),
+        jitter("metrology", metrology, step_ns),
+        *_steps(clock),
+        *_clock(t_ns, at_ns, step_ns, config),
+    ]
 
 
-def _clock(t_ns: np.ndarray, at_ns: np.ndarray, cutoff_ns: float) -> list[Finding]:
+def _steps(clock: Clock) -> list[Finding]:
+    wraps_s, steps_s = (clock.steps_ns[rows] * 1e-9 for rows in (clock.wrapped, ~clock.wrapped))
+    if len(steps_s):
+        message = (
+            f"`t_ns` stepped by {some(map(duration, steps_s))}. The loop follows; your delay line must too"
+        )
+        return [Finding("clock steps", "warn", message)]
+    if len(wraps_s):
+        return [
+            Finding("clock steps", "pass", f"`t_ns` wraps at {duration(-wraps_s[0])}, which the loop follows")
+        ]
+    return []
+
+
+def _batches(at_ns: np.ndarray, period_ns: float, config: Config) -> Finding | None:
+    """A stall of either host makes one long batch. A link that gathers frames makes many alike."""
+    sizes = np.diff(np.flatnonzero(np.diff(at_ns) > period_ns / 2))
+    size = int(np.median(sizes)) if len(sizes) >= STRETCHES else 1
+    if size < 2 or np.mean(sizes == size) < 0.5:
+        return None
+    message = (
+        f"frames come in batches of {size}. The loop learns from all, but steers only by the newest of each, "
+        f"so the delay line needs a path of {size * period_ns * 1e-9:.3g} s or more: "
+        f"predictor.horizon_s is {config.predictor.horizon_s:g}"
+    )
+    return Finding("punctuality", "warn", message, {"batch_frames": size})
+
+
+def _clock(t_ns: np.ndarray, at_ns: np.ndarray, period_ns: float, config: Config) -> list[Finding]:
     # Transport only ever adds delay, so the lower edge of the arrivals shows the clocks alone.
     transit_ns = at_ns - t_ns
     promptest = [
@@ -101,6 +123,9 @@ def _clock(t_ns: np.ndarray, at_ns: np.ndarray, cutoff_ns: float) -> list[Findin
         clock = Finding("clock", "unknown", f"{seen}; capture for longer", figures)
     else:
         clock = Finding("clock", "pass", seen, figures)
+    if batches := _batches(at_ns, period_ns, config):
+        return [clock, batches]
+    cutoff_ns = period_ns * config.loop.cutoff_periods
     late = transit_ns - np.polyval(line, at_ns) > cutoff_ns
     message = f"{late.mean():.2%} of frames came after the cut-off of {cutoff_ns / 1e3:.0f} µs"
     if late.mean() > 0.01:

@@ -112,7 +112,7 @@ def listen(config: Config, duration_s: float, timeout_s: float, probe: Probe | N
         else:
             return inbox.captured
         try:
-            for packet in _half_at_least(inbox, duration_s, timeout_s, config.loop.rate_hz):
+            for packet in _half_at_least(inbox, duration_s, timeout_s, config):
                 respond(packet)
         finally:
             if commands and probe and probe.sent:  # leave the delay line where it was found
@@ -121,9 +121,9 @@ def listen(config: Config, duration_s: float, timeout_s: float, probe: Probe | N
         return inbox.captured
 
 
-def _half_at_least(inbox: Inbox, duration_s: float, timeout_s: float, rate_hz: float) -> Iterator[Fields]:
+def _half_at_least(inbox: Inbox, duration_s: float, timeout_s: float, config: Config) -> Iterator[Fields]:
     """The packets of `duration_s`. If a stall at either end took most of that time, wait for more."""
-    lacking = duration_s * rate_hz  # of the two packets that each frame must have
+    lacking = duration_s * (config.loop.rate_hz + config.guide_rate_hz) / 2
     for packet in inbox.within(duration_s):
         lacking -= packet["type"] not in OPTIONAL
         yield packet

@@ -21,6 +21,13 @@ def length(metres: float) -> str:
     return f"{round(metres / 1e-12, 3):.3g} pm"
 
 
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if abs(seconds) >= 0.9995 * size:
+            return f"{seconds / size:.4g} {unit}"
+    return f"{round(seconds / 1e-6, 3):.3g} µs"
+
+
 def some(items: Iterable[object], most: int = 4) -> str:
     """The first few of a list that may be long."""
     words = [str(item) for item in items]

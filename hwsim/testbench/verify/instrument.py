@@ -4,9 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from hwsim.testbench.verify import cadence, delayline, readings
+from hwsim.testbench.verify import cadence, delayline, guides, readings, scales
 from hwsim.testbench.verify.findings import Finding, some
 from hwsim.testbench.verify.spelling import SENSORS, Captured, Fields, precision, sort_out
+from hwsim.testbench.verify.streams import Clock, Series, Stream
 from pff.config import Config
 
 FEWEST_FRAMES = 20
@@ -29,22 +30,30 @@ def check_instrument(
             Finding("frames", "fail", f"{counts} came; the checks need {FEWEST_FRAMES} of each"),
         ]
 
-    findings += [cadence.sequence("metrology", metrology), cadence.sequence("guide", guide)]
-    findings += [cadence.pairing(metrology, guide, config), *cadence.timing(metrology, config)]
-    links_m, link_count = _table(metrology, "links_m", len(config.truss.links), "link count")
-    delays_m, guide_count = _table(guide, "delays_m", 2, "guide count")
+    clock = Clock(metrology)
+    frames = clock.stream(metrology)
+    of_guides, samples = guides.check_guides(frames, clock.stream(guide), config)
+    of_frames = cadence.timing(frames, clock, config)
+    findings += [cadence.sequence("metrology", frames), *of_guides, *of_frames]
+    links, link_count = _table(frames, "links_m", len(config.truss.links), "link count")
+    delays, guide_count = _table(samples, "delays_m", 2, "guide count")
     findings += [link_count, guide_count]
-    if len(links_m) and len(delays_m):
-        findings += _check_readings(links_m, delays_m, config)
+    science = clock.stream(packets["science"]) if packets["science"] else None
+    if len(links.t_s) and len(delays.t_s):
+        rolls_m = np.array([p.get("roll_m", 0) for p in samples.packets if len(p["delays_m"]) == 2], float)
+        findings += _check_readings(links, delays, rolls_m, _series(science, "delay_m"), config)
     if sent is not None:
-        findings.append(delayline.response(sent, packets["science"], config))
+        asked = _series(clock.stream(sent) if sent else None, "delay_m")
+        findings.append(delayline.response(asked, _series(science, "position_m"), config))
     return findings
 
 
-def _table(packets: list[Fields], key: str, width: int, check: str) -> tuple[np.ndarray, Finding]:
+def _table(stream: Stream, key: str, width: int, check: str) -> tuple[Series, Finding]:
     """The readings of the packets that have the right number, with NaN for none."""
-    rows = np.array([packet[key] for packet in packets if len(packet[key]) == width], dtype=float)
-    if wrong := Counter(len(packet[key]) for packet in packets if len(packet[key]) != width):
+    widths = np.array([len(packet[key]) for packet in stream.packets])
+    right = stream.only(widths == width)
+    rows = Series(right.t_ns * 1e-9, np.array([packet[key] for packet in right.packets], dtype=float))
+    if wrong := Counter(widths[widths != width].tolist()):
         message = (
             f"`{key}` has {some(wrong)} readings in {wrong.total()} packets; the configuration needs {width}"
         )
@@ -52,22 +61,33 @@ def _table(packets: list[Fields], key: str, width: int, check: str) -> tuple[np.
     return rows, Finding(check, "pass", f"`{key}` has {width} readings")
 
 
-def _check_readings(links_m: np.ndarray, delays_m: np.ndarray, config: Config) -> list[Finding]:
+def _series(stream: Stream | None, key: str) -> Series:
+    if stream is None:
+        return Series(np.zeros(0), np.zeros(0))
+    return Series(
+        stream.t_ns * 1e-9, np.array([packet.get(key) for packet in stream.packets], float)
+    ).finite()
+
+
+def _check_readings(
+    links: Series, delays: Series, rolls_m: np.ndarray, science: Series, config: Config
+) -> list[Finding]:
     findings = [
-        precision({"links_m": links_m, "delays_m": delays_m}),
-        readings.sensors(links_m, delays_m, config),
+        precision({"links_m": links.values_m, "delays_m": delays.values_m}),
+        readings.sensors(links.values_m, delays.values_m, config),
+        *readings.roll(rolls_m, config),
     ]
-    links_m, delays_m = (rows[(np.abs(rows) < 1e100).all(axis=1)] for rows in (links_m, delays_m))
-    if min(len(links_m), len(delays_m)) < FEWEST_FRAMES:
-        return [
-            *findings,
-            Finding("link order", "unknown", "too few frames have a reading from every sensor"),
-        ]
-    units = readings.link_units(links_m, config)
-    findings += [readings.guide_units(delays_m, config), units]
+    sighted = Series(delays.t_s, np.column_stack([delays.values_m, np.nan_to_num(rolls_m)])).finite()
+    links = links.finite()
+    if min(len(links.t_s), len(sighted.t_s)) < FEWEST_FRAMES:
+        why = "too few frames have a reading from every sensor"
+        return [*findings, *(Finding(check, "unknown", why) for check in ("link order", *scales.CHECKS))]
+    units = readings.link_units(links.values_m, config)
+    findings += [readings.guide_units(sighted.values_m[:, :2], config), units]
+    why = "it cannot be judged until the readings are right"
     if units.verdict == "fail":
-        return [
-            *findings,
-            Finding("link order", "unknown", "it cannot be judged until the readings are right"),
-        ]
-    return findings + readings.link_order(links_m, config)
+        return [*findings, *(Finding(check, "unknown", why) for check in ("link order", *scales.CHECKS))]
+    findings += readings.link_order(links.values_m, config)
+    if any(finding.verdict == "fail" and finding.check == "link order" for finding in findings):
+        return [*findings, *(Finding(check, "unknown", why) for check in scales.CHECKS)]
+    return findings + scales.check_scales(links, sighted, science, config)

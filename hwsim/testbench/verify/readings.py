@@ -7,6 +7,7 @@ from pff.config import Config
 from pff.geometry import jacobian, span, unit
 
 NOISIEST_GAUGE_M = 10e-9  # a laser gauge that scatters more is taken to be reporting in another unit
+QUIETEST_GUIDE_M = 1e-11  # a guide that scatters less is a simulation without noise
 
 
 def names(config: Config) -> list[str]:
@@ -34,6 +35,17 @@ def sensors(links_m: np.ndarray, delays_m: np.ndarray, config: Config) -> Findin
         still += [label for label, n in zip(labels, distinct, strict=True) if n == 1 < np.median(distinct)]
     if dead:
         return Finding("sensors", "fail", f"never a reading from {some(dead)}")
+    read_m = delays_m[(np.abs(delays_m) < 1e50).all(axis=1)]
+    if len(read_m) > 5 and np.ptp(read_m):
+        if (read_m[:, 0] == read_m[:, 1]).all():
+            return Finding(
+                "sensors", "fail", "both readings of `delays_m` are the same; is one guide sent twice?"
+            )
+        for frozen in (0, 1):
+            if not np.ptp(read_m[:, frozen]) and scatter(read_m[:, 1 - frozen]) > QUIETEST_GUIDE_M:
+                return Finding(
+                    "sensors", "fail", f"guide {frozen + 1} is frozen: it has none of the other's noise"
+                )
     if still:
         return Finding("sensors", "warn", f"{some(still)} never changed while the others did; stuck?")
     return Finding("sensors", "pass", "every sensor gives readings")
@@ -77,9 +89,36 @@ def guide_units(delays_m: np.ndarray, config: Config) -> Finding:
         why = "the two guides are swapped"
     elif np.allclose(np.abs(middle), np.abs(expected), rtol=0, atol=allowed):
         why = "a sign is reversed; a delay is star · baseline"
+    elif (
+        np.allclose(middle, (scale := middle @ expected / (expected @ expected or 1)) * expected, 0, allowed)
+        and abs(scale) > 0.1
+    ):
+        why = f"both are {scale:.3g} times that"
     else:
         why = "check tile.guide_stars, or set tile.zero_on_start if the delays start at arbitrary offsets"
     return Finding("guide units", "fail", f"{seen}, and {wanted}: {why}")
+
+
+def roll(rolls_m: np.ndarray, config: Config) -> list[Finding]:
+    """Nothing, unless the instrument measures the roll term."""
+    rolls_m, tile = rolls_m[np.abs(rolls_m) < 1e50], config.tile
+    if not rolls_m.any() or tile.zero_on_start:
+        return []
+    vector_m = span(config.truss, config.truss.roll)
+    expected, middle = (
+        float(unit(tile.roll_axis or tile.guide_stars[0]) @ vector_m),
+        float(np.median(rolls_m)),
+    )
+    allowed = config.screen.max_rotation_rad * float(np.linalg.norm(vector_m))
+    seen = f"`roll_m` is near {middle:.6g}, and the configured roll axis gives {expected:.6g}"
+    if abs(middle - expected) <= allowed:
+        return [Finding("roll", "pass", seen)]
+    why = "check tile.roll_axis, or set tile.zero_on_start if it starts at an arbitrary offset"
+    if abs(middle + expected) <= allowed:
+        why = "its sign is reversed"
+    elif found := unit_of(middle / (expected or np.inf)):
+        why = f"it looks like {found}"
+    return [Finding("roll", "fail", f"{seen}: {why}")]
 
 
 def link_order(links_m: np.ndarray, config: Config) -> list[Finding]:
@@ -158,6 +197,9 @@ def _explain(
     mixed, own = (projector @ covariance).diagonal(), projector.diagonal() * covariance.diagonal()
     negated = np.vdot(projector, covariance) - 4 * mixed + 4 * own
     fits += [f"the sign of gauge {label[i]} reversed" for i in np.flatnonzero(negated <= allowed**2)]
+    excess = np.divide(mixed, own, out=np.zeros(count), where=own > 0)  # the share of a reading to take off
+    scaled = (np.vdot(projector, covariance) - excess * mixed <= allowed**2) & (negated > allowed**2)
+    fits += [f"gauge {label[i]} multiplied by {1 - excess[i]:.3g}" for i in np.flatnonzero(scaled)]
     orders = {
         "the links in reverse order": np.arange(count)[::-1],
         "the links sorted by their second fiducial": np.argsort(

@@ -2,6 +2,7 @@ import json
 import random
 import sys
 import time
+import tomllib
 
 import msgpack
 import numpy as np
@@ -13,6 +14,7 @@ from hwsim.testbench.verify.instrument import check_instrument
 from hwsim.testbench.verify.spelling import Captured
 from pff.config import Config, Tile
 from pff.errors import InputError
+from tests.hwsim.kit import figures
 from tests.hwsim.testbench import peers
 
 REFERENCE = Config()
@@ -103,10 +105,10 @@ def test_the_delay_line_is_timed_and_a_lead_suggested(verify):
 
 @pytest.fixture
 def served(hwsim, bus, tmp_path):
-    """What `verify` finds in the simulator with 5 ms of latency, by check."""
+    """What `verify` finds in the simulator, by check. By default it has 5 ms of latency."""
 
-    def run(serving, verifying):
-        (tmp_path / "slow.toml").write_text('base = "nominal"\nclock.latency_s = 0.005')
+    def run(serving, verifying, settings="clock.latency_s = 0.005"):
+        (tmp_path / "slow.toml").write_text(f'base = "nominal"\n{settings}')
         where = "--sensors", bus.sensors, "--commands", bus.commands
         serve = sys.executable, "-m", "hwsim", "serve", tmp_path / "slow.toml", "--control", bus.control
         with peers.started(*serve, *where, *serving):
@@ -125,6 +127,24 @@ def test_the_simulator_passes_on_the_clock(served, tmp_path):
 def test_the_simulators_transport_latency_shows_in_the_delay(served):
     found = served(["--lockstep"], ["--delay-line", "--duration", 1.5])
     assert 0.005 < found["delay line"]["figures"]["delay_s"] < 0.007
+
+
+RESONANT = """delay_line.stages = [
+    { bandwidth_hz = 5, delay_s = 0.005 },
+    { resonance_hz = 400, damping = 0.05, delay_s = 0.002 },
+]"""
+
+
+def test_the_lead_found_for_a_resonant_line_is_near_the_best_of_a_sweep(served):
+    found = served(["--lockstep"], ["--delay-line", "--duration", 1.5], RESONANT)["delay line"]["figures"]
+    assert found["resonance_hz"] == pytest.approx(400, rel=0.02)
+
+    def residual_m(lead_s):
+        flight = {"predictor": {"lead_s": lead_s, "horizon_s": 0}}  # with a path the lead matters less
+        return figures(base="nominal", duration_s=5, flight=flight, **tomllib.loads(RESONANT)).residual_rms_m
+
+    sweep_m = [residual_m(lead_s) for lead_s in (np.arange(1, 6.5, 0.5) / 1000).tolist()]
+    assert residual_m(found["lead_s"]) < 1.05 * min(sweep_m) < max(sweep_m) / 1.5
 
 
 def test_a_stall_does_not_cut_the_capture_short(verify):
@@ -174,7 +194,8 @@ def test_silence_is_a_failure_and_bad_options_are_bad_input(hwsim, bus):
         ("t_ns", lambda t: 0, "does not advance"),
         ("t_ns", lambda t: t * 1e-9, "must be a whole number"),
         ("seq", lambda seq: 2 * seq, "goes up by 2"),
-        ("seq", lambda seq: seq % 256, "repeated"),
+        ("seq", lambda seq: seq % 100, "slips by -100"),
+        ("seq", lambda seq: seq // 2, "repeated"),
         ("type", lambda kind: str(kind).title(), "'Metrology', which is none of"),
     ],
 )
