@@ -186,5 +186,5 @@ def _unstated_unit(pair: Table, clues: Clues) -> RaUnit:
     raise InputError(
         f"{pair.source}: every right ascension is under 24, so it may be in "
         f"{' or '.join(['hours', 'radians'][: len(readings) - 1])}; set {clues.setting} to "
-        f"{', '.join(readings)}, or call the column ra_deg or ra_hours"
+        f"{' or '.join(readings)}, or call the column ra_deg or ra_hours"
     )

@@ -75,8 +75,7 @@ def guide(config: Config, settings: Sky) -> Config:
 
 def read_catalogue(config: Config, settings: Sky, setting: str = "sky.ra_unit") -> catalogues.Stars:
     """The stars to choose a placed configuration's guides from. `setting` is where `ra_unit` came from."""
-    clues = positions.Clues(setting, settings.ra_unit, partial(_in_field, config))
-    return catalogues.read_catalogue(settings.catalogue or "hipparcos", clues)
+    return catalogues.read_catalogue(settings.catalogue or "hipparcos", _clues(config, settings, setting))
 
 
 def choose_guides(config: Config, stars: catalogues.Stars, band_deg: float) -> tuple[int, int]:
@@ -133,7 +132,7 @@ def _plan(config: Config, settings: Sky) -> tuple[Observation, ...]:
     table = read_table(settings.targets)
     if len(table) > MAX_PLAN_TARGETS:
         raise InputError(f"{table.source} has {len(table)} targets; the limit is {MAX_PLAN_TARGETS}")
-    clues = positions.Clues("sky.ra_unit", settings.ra_unit, partial(_in_field, config), of_all=True)
+    clues = _clues(config, settings, "sky.ra_unit")._replace(of_all=True)
     table, ra_deg, dec_deg = positions.read_positions(table, clues)
     names, dwells_s = catalogues.star_names(table), _dwells_s(table, settings.dwell_s)
     plan = []
@@ -160,6 +159,12 @@ def _direction(position: Position) -> np.ndarray:
     return celestial.direction(
         celestial.degrees(position[0], is_ra=True), celestial.degrees(position[1], is_ra=False)
     )
+
+
+def _clues(config: Config, settings: Sky, setting: str) -> positions.Clues:
+    """A field of half the sky or more says nothing of where a table's stars should be."""
+    expected = partial(_in_field, config) if config.field.width_deg < 180 else None
+    return positions.Clues(setting, settings.ra_unit, expected)
 
 
 def _in_field(config: Config, directions: np.ndarray) -> np.ndarray:
