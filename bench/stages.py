@@ -1,6 +1,6 @@
 """Each stage of the cycle, repeated in compiled code so that the call from Python does not count."""
 
-from pff.bus.zmqlib import clock_ns
+from pff.bus.port import clock_ns
 from pff.compiled.intrinsics import write_big_endian
 from pff.compiled.jit import entry
 from pff.compiled.vectors import store, vec

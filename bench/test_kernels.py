@@ -10,9 +10,9 @@ import pytest
 from bench import stages
 from bench.baselines import compile_c
 from bench.baselines.plain import Plain
-from hwsim.latency.race import sample_packets
+from hwsim.latency.frames import sample_frames
 from pff import geometry
-from pff.bus.zmqlib import Port
+from pff.bus.port import Port
 from pff.core.build import new_cycle
 from pff.core.solve.feedforward import solve_frames
 from tests.truth import braced_truss, configured, unrelated
@@ -23,7 +23,7 @@ CONFIG = configured()
 def warm_cycle(config, frames=3000):
     cycle, packets, times_ns = (
         new_cycle(config, True),
-        sample_packets(config),
+        sample_frames(config)[:2],
         np.zeros((2, frames), np.int64),
     )
 

@@ -30,19 +30,21 @@ def test_an_hour_of_nominal_in_lockstep():
     assert speed >= 100
 
 
-def test_the_simulator_leaves_most_of_a_10_khz_period_free():
-    """All of this process: making frames, pacing, libzmq's I/O thread, the delay line and the figures."""
+def test_the_simulator_on_the_clock_at_10_khz(target):
+    """As `hwsim run`. The processor time is all of this process's: frames, pacing, delay line and figures."""
     marks = []
     outcome = run_scenario(
-        scenario(base="nominal", duration_s=5, flight={"loop": {"rate_hz": 10_000}}),
+        scenario(base="nominal", duration_s=10, flight={"loop": {"rate_hz": 10_000}}),
         Software(start_timeout_s=600),
         lockstep=False,
         progress=lambda rig: marks.append((rig.frame, time.process_time())),
     )
+    assert outcome.error is None
     cost_us = 1e6 * (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])
-    print(
-        f"\nat 10 kHz: {cost_us:.0f} µs of processor time a frame, "
-        f"median latency {1e6 * outcome.figures.latency_p50_s:.0f} µs, {outcome.figures.misses} misses"
+    found = outcome.figures
+    missed = 100 * found.misses / found.frames
+    latency = (
+        f"latency {1e6 * found.latency_p50_s:.0f} µs at the median, {1e6 * found.latency_max_s:.0f} at most"
     )
-    assert outcome.error is None and outcome.wall_s < 5.5
-    assert cost_us < 50
+    target("`hwsim run` at 10 kHz: deadlines missed", "3 %", f"{missed:.2f} %; {latency}", missed <= 3)
+    target("`hwsim run` at 10 kHz: the simulator's time a frame", "25 µs", f"{cost_us:.1f} µs", cost_us <= 25)

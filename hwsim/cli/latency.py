@@ -20,6 +20,11 @@ class Transport(StrEnum):
     inproc = "inproc"
 
 
+class Wire(StrEnum):
+    direct = "direct"
+    libzmq = "libzmq"
+
+
 class Placement(StrEnum):
     free = "free"
     shared = "shared"
@@ -35,12 +40,13 @@ def latency(
         float, typer.Option(metavar="S", help="Measured time for each contender and case.")
     ] = 2,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The loop's truss and [host] tuning.")
+        Path | None, typer.Option(metavar="FILE", help="The loop's truss, wire and [host] tuning.")
     ] = None,
     cores: Annotated[
         Placement, typer.Option(help="Unpinned, both ends on one core, or one each.")
     ] = Placement.free,
     spin: Annotated[bool, typer.Option("--spin", help="Neither end ever sleeps.")] = False,
+    peer: Annotated[Wire, typer.Option(help="The probe's wire; libzmq is a stock peer.")] = Wire.direct,
     json_file: Annotated[
         Path | None, typer.Option("--json", metavar="FILE", help="Save the figures.")
     ] = None,
@@ -68,11 +74,11 @@ def latency(
     from rich.progress import Progress
 
     from hwsim.latency import measurement, output, race
-    from pff.bus import zmqlib
+    from pff.bus import native
     from pff.configure import load_config, validate
     from pff.writing.outputs import check_output, check_picture
 
-    if not zmqlib.AVAILABLE:
+    if not native.AVAILABLE:
         raise InputError("hwsim latency needs 64-bit Linux")
     rates, transports = (
         sorted(set(rate or (1000.0, 10_000.0))),
@@ -105,6 +111,7 @@ def latency(
             duration,
             str(cores),
             spin,
+            peer == Wire.direct,
             lambda: bar.update(task, advance=1, refresh=True),
         )
     run["breaches"] = measurement.breaches(run, limits, saved)

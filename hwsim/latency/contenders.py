@@ -17,8 +17,8 @@ import msgspec
 import zmq
 from msgspec.structs import replace
 
-from hwsim.latency.probe import Probe, echo
-from pff.bus import sockets, zmqlib
+from hwsim.latency import echo
+from hwsim.links.cable import Cable
 from pff.config import Bus, Config
 from pff.errors import InputError
 from pff.realtime.host import die_with_parent
@@ -29,15 +29,13 @@ PATIENCE_S = 300  # a first start may have to compile
 
 
 class Lane(NamedTuple):
-    """One contender's endpoints and the probe's sockets on them."""
+    """One contender's configuration, and the probe's end of its bus."""
 
     config: Config
     context: zmq.Context
-    sensors: zmq.Socket
-    commands: zmq.Socket
+    cable: Cable
     folder: Path
     cores: set[int]
-    spin: bool
 
 
 Turn = Callable[[], AbstractContextManager[None]]
@@ -46,25 +44,18 @@ Turn = Callable[[], AbstractContextManager[None]]
 class Contender(NamedTuple):
     name: str
     enter: Callable[[Lane, ExitStack], Turn]  # start it, and return how to give it a turn
+    solving: bool = False
     is_pff: bool = False
 
 
-def pff_loop(transport: str, name: str = "pff", driver: str = "native", **host: float) -> Contender:
-    """As a process of its own, it may have another `driver`, and other `host` settings."""
-
-    def command(lane: Lane) -> list[str]:
-        config = replace(lane.config, host=replace(lane.config.host, **host))
-        (lane.folder / "loop.json").write_bytes(msgspec.json.encode(config))
-        return [sys.executable, "-m", "pff", "run", str(lane.folder / "loop.json")]
-
-    return Contender(name, _embedded if transport == "inproc" else process(command, PFF_DRIVER=driver), True)
+def pff_loop(transport: str, name: str = "pff", driver: str = "native") -> Contender:
+    run = process(lambda lane: [sys.executable, "-m", "pff", "run", _saved(lane)], PFF_DRIVER=driver)
+    return Contender(name, _embedded if transport == "inproc" else run, solving=True, is_pff=True)
 
 
-def bare_echo(transport: str) -> Contender:
-    def command(lane: Lane) -> list[str]:
-        return [sys.executable, "-m", __name__, *endpoints_of(lane), "spin" if lane.spin else "sleep"]
-
-    return Contender("echo", _echo_thread if transport == "inproc" else process(command))
+def bare_echo(transport: str, name: str = "echo") -> Contender:
+    run = process(lambda lane: [sys.executable, "-m", echo.__name__, _saved(lane)])
+    return Contender(name, _echo_thread if transport == "inproc" else run)
 
 
 def endpoints_of(lane: Lane) -> list[str]:
@@ -72,14 +63,19 @@ def endpoints_of(lane: Lane) -> list[str]:
 
 
 def open_lane(
-    stack: ExitStack, context: zmq.Context, config: Config, transport: str, cores: set[int], spin: bool
+    stack: ExitStack, context: zmq.Context, config: Config, transport: str, cores: set[int], direct: bool
 ) -> Lane:
+    """`direct` is the probe's wire. The contender's is in the configuration."""
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pff-")))
-    data = [_endpoint(transport, folder, name) for name in ("sensors", "commands")]
-    bus = Bus(data[0], data[1], f"ipc://{folder}/telemetry", f"ipc://{folder}/control")
-    sensors = stack.enter_context(sockets.bind(context, zmq.PUB, data[0]))
-    commands = stack.enter_context(sockets.connect(context, zmq.SUB, data[1]))
-    return Lane(replace(config, bus=bus), context, sensors, commands, folder, cores, spin)
+    sensors, commands = (_endpoint(transport, folder, name) for name in ("sensors", "commands"))
+    bus = Bus(sensors, commands, f"ipc://{folder}/telemetry", f"ipc://{folder}/control", config.bus.direct)
+    cable = stack.enter_context(Cable(context, sensors, [commands], direct=direct))
+    return Lane(replace(config, bus=bus), context, cable, folder, cores)
+
+
+def _saved(lane: Lane) -> str:
+    (lane.folder / "loop.json").write_bytes(msgspec.json.encode(lane.config))
+    return str(lane.folder / "loop.json")
 
 
 def process(command: Callable[[Lane], Sequence[str]], **variables: str) -> Callable[[Lane, ExitStack], Turn]:
@@ -127,10 +123,7 @@ def _embedded(lane: Lane, stack: ExitStack) -> Turn:
 def _echo_thread(lane: Lane, stack: ExitStack) -> Turn:
     @contextmanager
     def turn() -> Iterator[None]:
-        sensors, commands = endpoints_of(lane)
-        thread = threading.Thread(
-            target=_echo, args=(lane.context, sensors, commands, lane.spin), daemon=True
-        )
+        thread = threading.Thread(target=echo.run, args=(lane.context, lane.config), daemon=True)
         with on_cores(lane.cores):
             thread.start()
         try:
@@ -138,23 +131,11 @@ def _echo_thread(lane: Lane, stack: ExitStack) -> Turn:
             yield
         finally:
             while thread.is_alive():
-                lane.sensors.send(b"")
+                lane.cable.send(b"")
                 thread.join(0.01)
             time.sleep(0.02)
 
     return turn
-
-
-def _echo(context: zmq.Context, sensors_at: str, commands_at: str, spin: bool) -> None:
-    with (
-        sockets.connect(context, zmq.SUB, sensors_at) as sensors,
-        sockets.bind(context, zmq.PUB, commands_at) as commands,
-    ):
-        probe = Probe.new()
-        probe.spin = spin
-        zmqlib.attach(probe.sensors, sensors)
-        zmqlib.attach(probe.commands, commands)
-        echo(probe)
 
 
 @contextmanager
@@ -170,8 +151,9 @@ def on_cores(cores: set[int]) -> Iterator[None]:
 
 def _reconnect(lane: Lane) -> None:
     """An inproc connection does not come back by itself."""
-    lane.commands.disconnect(lane.config.bus.commands)
-    lane.commands.connect(lane.config.bus.commands)
+    for _, commands in lane.cable.sockets[zmq.SUB]:
+        commands.disconnect(lane.config.bus.commands)
+        commands.connect(lane.config.bus.commands)
     _greet(lane, lambda: True)
 
 
@@ -179,10 +161,10 @@ def _greet(lane: Lane, alive: Callable[[], bool]) -> None:
     """Ping until both paths are up."""
     deadline_s = time.monotonic() + PATIENCE_S
     while alive() and time.monotonic() < deadline_s:
-        lane.sensors.send(pack(Ping()))
+        lane.cable.send(pack(Ping()))
         again_s = time.monotonic() + 0.02
-        while time.monotonic() < again_s and lane.commands.poll(20):
-            if lane.commands.recv().endswith((b"pong", b"ping")):
+        while time.monotonic() < again_s and (reply := lane.cable.receive(0.02)):
+            if reply.endswith((b"pong", b"ping")):
                 return
     log = lane.folder / "log"
     said = log.read_text().strip().rpartition("\n")[2] if log.exists() else ""
@@ -196,7 +178,3 @@ def _endpoint(transport: str, folder: Path, name: str) -> str:
         return f"{transport}://{folder}/{name}"
     with socket.create_server(("127.0.0.1", 0)) as vacant:
         return f"tcp://127.0.0.1:{vacant.getsockname()[1]}"
-
-
-if __name__ == "__main__":
-    _echo(zmq.Context(), sys.argv[1], sys.argv[2], sys.argv[3] == "spin")

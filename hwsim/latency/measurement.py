@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from hwsim.latency.contenders import bare_echo, pff_loop
 from hwsim.latency.figures import Figures, is_sustained, ratio, summarise
-from hwsim.latency.race import Entrant, race
+from hwsim.latency.race import ALWAYS, Entrant, race
 from pff import __version__
 from pff.config import Config
 from pff.errors import InputError
@@ -39,12 +39,17 @@ def measure(
     duration_s: float,
     placement: str,
     spin: bool,
+    direct_peer: bool,
     progress: Callable[[], None],
 ) -> Figures:
+    """The echo is given the loop's wire and waits as the loop does, so that they differ only by the cycle."""
     cases: list[Figures] = []
+    alike = ALWAYS if spin else config.host.spin_s or 0.0, config.bus.direct, direct_peer
     for transport in transports:
         for rate_hz in rates_hz:
-            entrants = [Entrant(contender(transport), transport, spin) for contender in (pff_loop, bare_echo)]
+            entrants = [
+                Entrant(contender(transport), transport, *alike) for contender in (pff_loop, bare_echo)
+            ]
             laps = race(at_rate(config, rate_hz), entrants, duration_s, placement, progress)
             figures = summarise(laps, rate_hz, "echo")
             sustained = is_sustained(figures["pff"], figures["echo"])
@@ -59,6 +64,8 @@ def measure(
         "duration_s": duration_s,
         "placement": placement,
         "spin": spin,
+        "wire": "direct" if config.bus.direct else "libzmq",
+        "peer": "direct" if direct_peer else "libzmq",
         "host": to_builtins(config.host),
     }
     about = {"format": FORMAT, "version": __version__, "machine": describe_machine(), "settings": settings}

@@ -18,6 +18,8 @@ def show(console: Console, run: Figures, saved: dict[Any, dict[str, float | None
     console.print(
         f"{run['machine']}; cores {settings['placement']}; {settings['duration_s']:g} s each", markup=False
     )
+    alike = f"{settings['wire']} wire, {_waiting(settings)}"
+    console.print(f"The loop and the echo: {alike}. The probe: {settings['peer']} wire.")
     trips = table(
         "From the intended tick to the command, µs",
         "case",
@@ -100,6 +102,11 @@ def cell(value: float | None) -> str:
         if abs(value) >= 10
         else f"{value:.2f}"
     )
+
+
+def _waiting(settings: Figures) -> str:
+    spin_s = settings["host"]["spin_s"]
+    return "spinning" if settings["spin"] else f"awake for ±{1e6 * spin_s:g} µs" if spin_s else "sleeping"
 
 
 def _label(case: Figures) -> str:

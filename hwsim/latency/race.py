@@ -1,5 +1,6 @@
 """Give each contender short turns in rotation, so that all meet the same moods of the host."""
 
+import math
 import os
 import threading
 import time
@@ -7,29 +8,31 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
 import zmq
 from msgspec.structs import replace
 
 from hwsim.latency.contenders import Contender, Lane, on_cores, open_lane
-from hwsim.latency.probe import Probe, keep_time, pace
-from pff import geometry
-from pff.bus import zmqlib
-from pff.config import Config, Host, Security
+from hwsim.latency.frames import sample_frames
+from hwsim.latency.probe import Frames, Probe, keep_time, pace
+from hwsim.links import cable
+from pff.bus.port import Port
+from pff.config import Bus, Config, Host, Loop
 from pff.ground.client import Client
 from pff.realtime import host, startup
 
 TURN_S = 0.5
 SETTLE_S = 0.15  # of each turn, at either end, is not measured
-PATTERN = 1000  # frames after which the readings repeat
+ALWAYS = math.inf
 TIMER = "timer"
 
 
 class Entrant(NamedTuple):
     contender: Contender
     transport: str
-    spin: bool = False  # both ends stay awake
+    spin_s: float = 0.0  # as host.spin_s. With ALWAYS, the probe never sleeps either
+    direct: bool = True  # the contender's wire
+    direct_peer: bool = True  # the probe's
 
 
 class Laps(NamedTuple):
@@ -60,49 +63,58 @@ def race(
 ) -> dict[str, Laps]:
     """Measure each entrant, and the empty timer loop, for `duration_s` at the configured rate."""
     startup.prepare()
+    cable.prepare()
     ours, theirs = placements()[placement]
     turns, period_ns = count_turns(duration_s), 1e9 / config.loop.rate_hz
     count, settle = (
         max(round(span_s * config.loop.rate_hz), 20) for span_s in (duration_s / turns, SETTLE_S)
     )
-    config = replace(config, security=Security(), plan=())
-    metrology, guide = sample_packets(config)
-    laps: dict[str, list[Laps]] = {
-        name: [] for name in (*(entrant.contender.name for entrant in entrants), TIMER)
-    }
+    config = fit_to_race(config)
+    frames, probe, idle = sample_frames(config), Probe.new(), Port.new()
+    pace(probe, idle, frames, 0, *np.zeros((2, 0), np.int64))  # to compile
+    keep_time(probe, idle, 0, np.zeros(0, np.int64))
+    laps: dict[str, list[Laps]] = {entrant.contender.name: [] for entrant in entrants} | {TIMER: []}
     with ExitStack() as stack:
         stack.enter_context(on_cores(ours))
         host.tune_thread(Host())
-        context, probe, runners = stack.enter_context(zmq.Context()), Probe.new(), []
-        for contender, transport, spin in entrants:
-            tuned = replace(config, host=replace(config.host, spin_s=1e-9 * period_ns)) if spin else config
-            lane = open_lane(stack, context, tuned, transport, theirs, spin)
-            runners.append((contender, lane, contender.enter(lane, stack)))
-        probe.period_ns = period_ns
-        pace(_aim(probe, runners[0][1]), metrology, guide, 0, *np.zeros((2, 0), np.int64))
-        keep_time(probe, 0, np.zeros(0, np.int64))
-        probe.origin_ns = time.monotonic_ns()
+        context, runners = stack.enter_context(zmq.Context()), []
+        for entrant in entrants:
+            own = replace(
+                config,
+                bus=Bus(direct=entrant.direct),
+                host=replace(config.host, spin_s=min(entrant.spin_s, 1.0)),
+            )
+            lane = open_lane(stack, context, own, entrant.transport, theirs, entrant.direct_peer)
+            runners.append((entrant, lane, entrant.contender.enter(lane, stack)))
+        probe.period_ns, probe.origin_ns = period_ns, time.monotonic_ns()
         for turn in range(turns):
-            for contender, lane, its_turn in runners[turn % len(runners) :] + runners[: turn % len(runners)]:
+            for entrant, lane, its_turn in runners[turn % len(runners) :] + runners[: turn % len(runners)]:
+                probe.spin, probe.solving = entrant.spin_s == ALWAYS, entrant.contender.solving
                 with its_turn():
-                    lap = _lap(
-                        _aim(probe, lane), metrology, guide, count, settle, lane if contender.is_pff else None
-                    )
-                laps[contender.name].append(lap)
-            laps[TIMER].append(_timer_lap(probe, count))
+                    lap = _lap(probe, lane, frames, count, settle, entrant.contender.is_pff)
+                laps[entrant.contender.name].append(lap)
+            laps[TIMER].append(_timer_lap(probe, idle, count))
             progress()
     return {name: _joined(each) for name, each in laps.items()}
 
 
+def fit_to_race(config: Config) -> Config:
+    """Keep what bears on the time of a cycle. Leave out what would stop the probe's frames being solved."""
+    return Config(
+        loop=Loop(config.loop.rate_hz, config.loop.cutoff_periods),
+        tile=replace(config.tile, zero_on_start=False),
+        field=config.field,
+        truss=config.truss,
+        solver=config.solver,
+        predictor=config.predictor,
+        screen=config.screen,
+        telemetry=config.telemetry,
+        host=config.host,
+    )
+
+
 def count_turns(duration_s: float) -> int:
     return max(round(duration_s / TURN_S), 1)
-
-
-def _aim(probe: Probe, lane: Lane) -> Probe:
-    zmqlib.attach(probe.sensors, lane.sensors)
-    zmqlib.attach(probe.commands, lane.commands)
-    probe.spin = lane.spin
-    return probe
 
 
 def _next_ticks(probe: Probe, count: int) -> tuple[int, np.ndarray]:
@@ -110,15 +122,15 @@ def _next_ticks(probe: Probe, count: int) -> tuple[int, np.ndarray]:
     return first, probe.origin_ns + (np.arange(first, first + count) * probe.period_ns).astype(np.int64)
 
 
-def _lap(
-    probe: Probe, metrology: np.ndarray, guide: np.ndarray, count: int, settle: int, loop: Lane | None
-) -> Laps:
+def _lap(probe: Probe, lane: Lane, frames: Frames, count: int, settle: int, is_pff: bool) -> Laps:
     sent_ns, answered_ns = np.full((2, count + 2 * settle), 0, np.int64)
     first, tick_ns = _next_ticks(probe, len(sent_ns))
     inside: list[dict[str, Any]] = []
+    loop = lane if is_pff else None
     asker = threading.Thread(target=_ask, args=(loop, tick_ns[settle * 2 // 3], tick_ns[-settle], inside))
     asker.start()
-    pace(probe, metrology, guide, first, sent_ns, answered_ns)
+    with lane.cable.driven() as port:
+        pace(probe, port, frames, first, sent_ns, answered_ns)
     asker.join()
     return Laps(tick_ns[settle:-settle], sent_ns[settle:-settle], answered_ns[settle:-settle], inside)
 
@@ -133,40 +145,13 @@ def _ask(loop: Lane | None, start_ns: int, end_ns: int, inside: list[dict[str, A
             inside.append(client.status()["timing"])
 
 
-def _timer_lap(probe: Probe, count: int) -> Laps:
-    bare, woke_ns = Probe.new(), np.full(count, 0, np.int64)
-    bare.origin_ns, bare.period_ns, bare.spin = probe.origin_ns, probe.period_ns, probe.spin
-    first, tick_ns = _next_ticks(bare, count)
-    keep_time(bare, first, woke_ns)
+def _timer_lap(probe: Probe, idle: Port, count: int) -> Laps:
+    woke_ns = np.full(count, 0, np.int64)
+    first, tick_ns = _next_ticks(probe, count)
+    keep_time(probe, idle, first, woke_ns)
     return Laps(tick_ns, tick_ns, woke_ns, [])
 
 
 def _joined(laps: list[Laps]) -> Laps:
     tick_ns, sent_ns, answered_ns = (np.concatenate([lap[column] for lap in laps]) for column in range(3))
     return Laps(tick_ns, sent_ns, answered_ns, [timing for lap in laps for timing in lap.inside])
-
-
-def sample_packets(config: Config) -> tuple[np.ndarray, np.ndarray]:
-    """Frames of a gently ringing, noisy instrument, so that screening and learning do their usual work."""
-    random, phase = np.random.default_rng(0), 2 * np.pi * np.arange(PATTERN)[:, None] / PATTERN
-    jacobian = geometry.jacobian(config.truss)
-    flex_m = 1e-7 * np.sin(7 * phase + random.uniform(0, 7, jacobian.shape[1]))
-    links_m = flex_m @ jacobian.T + random.normal(0, 1e-10, (PATTERN, len(jacobian)))
-    rest_m = [
-        geometry.unit(star) @ geometry.span(config.truss, config.truss.guide)
-        for star in config.tile.guide_stars
-    ]
-    delays_m = (
-        np.add(rest_m, config.tile.guide_constants_m)
-        + 1e-5 * np.sin(phase)
-        + random.normal(0, 2e-9, (PATTERN, 2))
-    )
-    return _stack("metrology", "links_m", links_m), _stack("guide", "delays_m", delays_m)
-
-
-def _stack(kind: str, key: str, readings: np.ndarray) -> np.ndarray:
-    wide = -(2**62)  # takes all eight bytes, for the probe to overwrite
-    packets = [
-        msgpack.packb({"type": kind, key: row, "seq": wide, "t_ns": wide}) for row in readings.tolist()
-    ]
-    return np.frombuffer(bytearray(b"".join(packets)), np.uint8).reshape(len(packets), -1)

@@ -1,6 +1,5 @@
 """Flight software on the other side of real sockets, in lockstep or on the clock."""
 
-import math
 import tempfile
 import threading
 import time
@@ -13,27 +12,31 @@ import zmq
 from msgspec.structs import replace
 
 from hwsim.instrument.simulator import Simulator
+from hwsim.links import cable
 from hwsim.links.codec import fill_codec
 from hwsim.links.players import PING, Desk, play_in_step, play_on_time
 from hwsim.links.process import Process, Transcript
 from hwsim.outcome import SoftwareError
 from hwsim.software import Software, recording_of
-from pff.bus import endpoints, sockets, zmqlib
+from pff.bus import endpoints, native
+from pff.bus.port import Port
+from pff.compiled.intrinsics import poke
 from pff.config import Host
 from pff.errors import InputError
 from pff.ground.client import Client, NoAnswerError
 from pff.realtime import host
 from pff.wire.packets import Pong, unpack
 
-PING_MS = 50
+PING_S = 0.05
 PING_AGAIN_S = 1.0
 HEAD_START_NS = 5_000_000
 QUEUE_PACKETS = 30_000  # after a stall of its own the simulator sends all that is due at once
+LOCKSTEP_QUEUE_PACKETS = 200_000  # lockstep must lose nothing, even in a flood
 
 
 class BusLink:
     def __init__(self, simulator: Simulator, software: Software, lockstep: bool, record: Path | None) -> None:
-        if not zmqlib.AVAILABLE:
+        if not native.AVAILABLE:
             raise InputError(
                 "the simulator's bus needs 64-bit Linux; elsewhere use --lockstep, in one process"
             )
@@ -61,17 +64,18 @@ class BusLink:
         self._context = zmq.Context()
         self._stack.callback(self._context.destroy, 0)
         self._bind()
-        self._stack.callback(self._unbind)
+        self._stack.callback(lambda: self._cable.close())
         self._stack.callback(self._end_software)
         self._stack.callback(self._halt)
+        cable.prepare()
+        self._cable.start().keep_alive()
         self._start_software()
-        self._desk.stop = True  # so that the next call only compiles, while the software does the same
+        poke(self._desk.stop, 1)  # so that the next call only compiles, while the software does the same
         state, rings = self._simulator.state, self._simulator.rings
         if self._lockstep:
-            play_in_step(state, rings, self._desk, 0)
+            play_in_step(state, rings, self._desk, Port.new(), 0)
         else:
-            play_on_time(state, rings, self._desk)
-        self._connect()
+            play_on_time(state, rings, self._desk, Port.new())
         if not self._software.optional:
             self._shake_hands()
             self._find_control()
@@ -83,12 +87,13 @@ class BusLink:
         state, desk, pinged_s = self._simulator.state, self._desk, time.monotonic()
         while desk.awaiting or state.played < end:
             played = state.played
-            play_in_step(state, self._simulator.rings, desk, end)
+            with self._cable.driven() as port:
+                play_in_step(state, self._simulator.rings, desk, port, end)
             self.check()
             if state.played > played:
                 pinged_s = time.monotonic()
             elif time.monotonic() > pinged_s + PING_AGAIN_S:  # its owner may have restarted the software
-                self._sensors.send(PING.tobytes())
+                self._cable.send(PING.tobytes())
                 pinged_s = time.monotonic()
 
     def start_clock(self) -> None:
@@ -136,11 +141,7 @@ class BusLink:
 
     def reconnect(self) -> None:
         """Drop both connections, as an instrument that restarts or loses its cable does."""
-        self._halt()
-        self._unbind()
-        self._commands.close()
-        self._bind()
-        self._connect()
+        self._replug()
         if not self._lockstep:
             self._simulator.state.rejoined = True
             self._resume()
@@ -157,9 +158,7 @@ class BusLink:
             self._process.end(patience_s=0)
             self._process, self._down = None, True
             if not self._lockstep:  # what it last sent must not pass for its successor's first command
-                self._halt()
-                self._commands.close()
-                self._connect()
+                self._replug()
                 self._resume()
 
     def launch(self) -> None:
@@ -186,20 +185,17 @@ class BusLink:
             self._process.end(patience_s=10 if self._record else 2)
 
     def _bind(self) -> None:
-        # Lockstep must lose nothing, even in a flood, and never has more than a frame's packets queued.
-        queue = 0 if self._lockstep else QUEUE_PACKETS
-        self._sensors = sockets.bind(
-            self._context, zmq.PUB, self.bus.sensors[0], self._config.security, queue
+        bus, keys = self.bus, self._config.security
+        queue = LOCKSTEP_QUEUE_PACKETS if self._lockstep else QUEUE_PACKETS
+        self._cable = cable.Cable(
+            self._context, bus.sensors[0], [bus.commands], keys, [keys.loop_key], bus.direct, queue
         )
-        zmqlib.attach(self._desk.sensors, self._sensors)
 
-    def _unbind(self) -> None:
-        if not self._sensors.closed:
-            sockets.release(self._sensors)
-
-    def _connect(self) -> None:
-        self._commands = sockets.connect(self._context, zmq.SUB, self.bus.commands, self._config.security)
-        zmqlib.attach(self._desk.commands, self._commands)
+    def _replug(self) -> None:
+        self._halt()
+        self._cable.close()
+        self._bind()
+        self._cable.start().keep_alive()
 
     def _shake_hands(self) -> None:
         timeout_s = self._software.start_timeout_s
@@ -211,18 +207,21 @@ class BusLink:
                 raise SoftwareError(
                     f"the software never answered a ping within {timeout_s:g} s; it should connect to "
                     f"{self.bus.sensors[0]} and publish on {self.bus.commands}"
+                    + (self._cable.complaint and f"; {self._cable.complaint}")
                 )
-        time.sleep(PING_MS / 1000)
-        while self._commands.poll(0):  # pongs to the earlier pings
-            self._commands.recv()
+        time.sleep(PING_S)
+        while self._cable.receive() is not None:
+            pass  # pongs to the earlier pings
         self._quiet_from_s = time.monotonic()
 
     def _ponged(self) -> bool:
-        self._sensors.send(PING.tobytes())
-        until_s = time.monotonic() + PING_MS / 1000
-        while (left_s := until_s - time.monotonic()) > 0 and self._commands.poll(math.ceil(1000 * left_s)):
+        self._cable.send(PING.tobytes())
+        until_s = time.monotonic() + PING_S
+        while (left_s := until_s - time.monotonic()) > 0 and (
+            reply := self._cable.receive(left_s)
+        ) is not None:
             with suppress(InputError):
-                if isinstance(unpack(self._commands.recv()), Pong):
+                if isinstance(unpack(reply), Pong):
                     return True
         return False
 
@@ -249,13 +248,14 @@ class BusLink:
     def _resume(self) -> None:
         def pace() -> None:
             host.tune_thread(Host())
-            play_on_time(self._simulator.state, self._simulator.rings, self._desk)
+            with self._cable.driven() as port:
+                play_on_time(self._simulator.state, self._simulator.rings, self._desk, port)
 
-        self._desk.stop = False
+        poke(self._desk.stop, 0)
         self._pacer = threading.Thread(target=pace, name="hwsim-pacer", daemon=True)
         self._pacer.start()
 
     def _halt(self) -> None:
         if self._pacer is not None:
-            self._desk.stop = True
+            poke(self._desk.stop, 1)
             self._pacer.join()

@@ -7,8 +7,9 @@ import numpy as np
 from hwsim.instrument.fringe import begin_frame, obey
 from hwsim.instrument.state import Instrument, Rings
 from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
-from pff.bus.zmqlib import Port, clock_ns, receive, send, sleep
-from pff.compiled.jit import Bytes, Record, entry, kernel
+from pff.bus.port import Port, clock_ns, flush, receive, send, sleep
+from pff.compiled.intrinsics import acquire
+from pff.compiled.jit import Bytes, Ints, Record, entry, kernel
 from pff.limits import MAX_PACKET_BYTES
 from pff.wire.packets import Ping, pack
 
@@ -19,13 +20,11 @@ STARVED_NS = 200_000
 
 
 class Desk(Record):
-    """The sockets and what goes with them. A call to libzmq makes compiled code read its flags afresh."""
+    """What a player keeps between its calls."""
 
-    sensors: Port
-    commands: Port
     start_ns: int  # on the host's clock, when frame 0 is due
     frame_ns: float
-    stop: bool
+    stop: Annotated[Ints, 1]
     awaiting: bool  # in lockstep: a frame is out, followed by a ping
     commands_before: int
     ponged_ns: int
@@ -34,51 +33,53 @@ class Desk(Record):
 
 
 @entry
-def play_on_time(instrument: Instrument, rings: Rings, desk: Desk) -> None:
+def play_on_time(instrument: Instrument, rings: Rings, desk: Desk, port: Port) -> None:
     """Until told to stop. After a stall it catches up, and latency still counts from the intended tick."""
-    while not desk.stop:
-        size = receive(desk.commands, desk.inbox)
-        time = (clock_ns(desk.commands) - desk.start_ns) / desk.frame_ns
+    while not acquire(desk.stop):
+        size = receive(port, desk.inbox)
+        time = (clock_ns(port) - desk.start_ns) / desk.frame_ns
         if size >= 0:
             _hear(instrument, rings, desk, size, time + instrument.latency)
         due = float(instrument.played) if instrument.played < instrument.released else np.inf
         if due <= time:
             begin_frame(instrument, rings)
-        _send_due(instrument, rings, desk, min(time, instrument.played - 1e-9))
+        _send_due(instrument, rings, desk, port, min(time, instrument.played - 1e-9))
+        flush(port)
         if size < 0 and due > time:
             if instrument.sent < instrument.posted:
                 due = min(due, rings.posts[instrument.sent & (len(rings.posts) - 1)].due)
-            wait_ns = desk.start_ns + due * desk.frame_ns - clock_ns(desk.commands)
-            sleep(desk.commands, int(min(wait_ns, TURN_NS)) if time < due < np.inf else STARVED_NS)
+            wait_ns = desk.start_ns + due * desk.frame_ns - clock_ns(port)
+            sleep(port, int(min(wait_ns, TURN_NS)) if time < due < np.inf else STARVED_NS)
 
 
 @entry
-def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, end: int) -> None:
+def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, port: Port, end: int) -> None:
     """Up to frame `end`, or for one turn. A pong after each frame says that its answers are in."""
-    until_ns = clock_ns(desk.commands) + TURN_NS
-    while (desk.awaiting or instrument.played < end) and clock_ns(desk.commands) < until_ns:
+    until_ns = clock_ns(port) + TURN_NS
+    while (desk.awaiting or instrument.played < end) and clock_ns(port) < until_ns:
         if not desk.awaiting:
             begin_frame(instrument, rings)
-            desk.awaiting = _send_due(instrument, rings, desk, instrument.played - 1e-9)
+            desk.awaiting = _send_due(instrument, rings, desk, port, instrument.played - 1e-9)
             desk.commands_before, desk.ponged_ns = instrument.commands, 0
             if desk.awaiting:
-                send(desk.sensors, PING, len(PING))
+                send(port, PING, len(PING))
+                flush(port)
             continue
-        now_ns = clock_ns(desk.commands)  # before looking, so that a stall here cannot use up the grace
-        size = receive(desk.commands, desk.inbox)
+        now_ns = clock_ns(port)  # before looking, so that a stall here cannot use up the grace
+        size = receive(port, desk.inbox)
         arrival = instrument.played - 1 + instrument.latency + instrument.turnaround
         answered = instrument.commands > desk.commands_before
         if size >= 0:  # read on until there is no more, or a spare pong would stand for the next frame's
             if _hear(instrument, rings, desk, size, arrival) == Reply.PONG:
-                desk.ponged_ns = clock_ns(desk.commands)
+                desk.ponged_ns = clock_ns(port)
         elif desk.ponged_ns and (answered or now_ns >= desk.ponged_ns + GRACE_NS):
             desk.awaiting = False
         else:
-            sleep(desk.commands, GRACE_NS // 4)
+            sleep(port, GRACE_NS // 4)
 
 
 @kernel
-def _send_due(instrument: Instrument, rings: Rings, desk: Desk, time: float) -> bool:
+def _send_due(instrument: Instrument, rings: Rings, desk: Desk, port: Port, time: float) -> bool:
     first = instrument.sent
     while instrument.sent < instrument.posted:
         post = rings.posts[instrument.sent & (len(rings.posts) - 1)]
@@ -86,7 +87,7 @@ def _send_due(instrument: Instrument, rings: Rings, desk: Desk, time: float) -> 
             break
         form = write(desk.codec, rings, post)
         for copy in range(post.copies):
-            send(desk.sensors, form.packet, size_of_copy(form, post, copy))
+            send(port, form.packet, size_of_copy(form, post, copy))
         instrument.sent += 1
     return instrument.sent > first
 

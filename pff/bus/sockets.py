@@ -1,19 +1,12 @@
 """ZeroMQ sockets that are safe to bind, quick to reconnect and sure to close."""
 
-import errno
-import fcntl
-import os
-import socket as unix
-import stat
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import cycle
-from pathlib import Path
 
 import zmq
 
-from pff.bus import endpoints
+from pff.bus import binding, endpoints
 from pff.bus import security as curve
 from pff.config import Security
 from pff.errors import InputError
@@ -25,14 +18,9 @@ DEAD_PEER_MS = 2000
 MAX_INBOUND_BYTES = 1 << 20  # on a bound socket, a peer that sends more is disconnected
 
 
-class InUseError(InputError):
-    """Another program is listening there."""
-
-
 def bind(
     context: zmq.Context, kind: int, endpoint: str, security: Security = OPEN, queue: int = 1000
 ) -> zmq.Socket:
-    """A bound socket. It takes over a dead program's ipc path, but never a live one or a file."""
     endpoints.check(endpoint)
     with _opening(context, kind, security, f"cannot bind {endpoint}") as socket:
         socket.maxmsgsize, socket.sndhwm = MAX_INBOUND_BYTES, queue
@@ -40,12 +28,9 @@ def bind(
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
         if security.key and not endpoint.startswith("inproc://"):
             curve.as_server(socket, endpoint, security)
-        if path := endpoints.ipc_path(endpoint):
-            with _locked(path.parent):
-                _check_vacant(path)
-                socket.bind(endpoint)
-        else:
-            _bind_when_free(socket, endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        binding.occupy(
+            endpoint, lambda: socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        )
     return socket
 
 
@@ -89,11 +74,8 @@ def attach(socket: zmq.Socket, listed: Sequence[str], security: Security, server
 
 
 def release(socket: zmq.Socket, linger_ms: int = 0) -> None:
-    """Close a bound socket, and remove the ipc path that libzmq would leave behind."""
-    path = endpoints.ipc_path(socket.get_string(zmq.LAST_ENDPOINT))
-    with suppress(OSError):
-        if path and path.is_socket():
-            path.unlink()
+    """Close a bound socket, and remove its ipc path."""
+    binding.vacate(socket.get_string(zmq.LAST_ENDPOINT))
     socket.close(linger_ms)
 
 
@@ -103,56 +85,8 @@ def _opening(context: zmq.Context, kind: int, security: Security, failure: str) 
     socket = context.socket(kind)
     socket.linger = 0
     try:
-        yield socket
-    except BaseException as error:
+        with binding.explained(failure):
+            yield socket
+    except BaseException:
         socket.close()
-        if not isinstance(error, zmq.ZMQError | OSError):
-            raise
-        if error.errno == errno.EADDRINUSE:
-            raise InUseError(f"{failure}: it is in use by another program") from None
-        if error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL):
-            raise InputError(f"{failure}: this host has no such address or interface") from None
-        raise InputError(f"{failure}: {zmq.strerror(error.errno or errno.EINVAL)}") from None
-
-
-def _bind_when_free(socket: zmq.Socket, endpoint: str) -> None:
-    """libzmq closes on another thread, so an address that was just released can stay taken for a moment."""
-    for _ in range(200):
-        try:
-            socket.bind(endpoint)
-            return
-        except zmq.ZMQError as error:
-            if error.errno != errno.EADDRINUSE:
-                raise
-        time.sleep(0.005)
-    raise OSError(errno.EADDRINUSE, "")
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Make looking and binding one step, for two programs that start at once."""
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        for _ in range(1000):  # the lock is held for microseconds; past 5 s its holder is not one of ours
-            with suppress(BlockingIOError):
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.005)
-        else:
-            raise InputError(f"cannot bind in {folder}: another program keeps the folder locked")
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _check_vacant(path: Path) -> None:
-    """libzmq unlinks whatever it finds at an ipc path, so look first."""
-    if not os.path.lexists(path):
-        return
-    if not stat.S_ISSOCK(path.lstat().st_mode):
-        raise InputError(f"cannot bind ipc://{path}: a file that is not a socket is in the way")
-    with unix.socket(unix.AF_UNIX) as probe:
-        probe.setblocking(False)
-        result = probe.connect_ex(str(path))
-    if result not in (errno.ECONNREFUSED, errno.ENOENT):
-        raise OSError(errno.EACCES if result == errno.EACCES else errno.EADDRINUSE, "")
+        raise

@@ -45,6 +45,9 @@ def run(
     commands: Annotated[str, typer.Option(metavar="EP", help="Publish commands here.")] = "",
     telemetry: Annotated[str, typer.Option(metavar="EP", help="Publish telemetry here.")] = "",
     control: Annotated[str, typer.Option(metavar="EP", help="Take requests here.")] = "",
+    direct: Annotated[
+        bool | None, typer.Option("--direct/--no-direct", help="Use the direct wire, or libzmq alone.")
+    ] = None,
     duration: Annotated[float | None, typer.Option(metavar="S", help="Stop this long after ready.")] = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Record to this MCAP file.")] = None,
     split_s: SplitSeconds = None,
@@ -82,6 +85,7 @@ def run(
             "control": control,
         }
         bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
+        bus = bus if direct is None else replace(bus, direct=direct)
         status = json_with("status from pff run", "mode", "command", "counts", "timing")
         check_outputs(
             [(record if split_s is None and split_mb is None else None, KEPT), (json_file, status)],
@@ -117,7 +121,7 @@ def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
     bus, notifier, settings = flight.bus, Notifier(), flight.status()["host"]
     if settings:
         print(f"pff: host: {describe_host(settings)}", file=sys.stderr)
-    where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands}"
+    where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands} ({flight.status()['wire']} wire)"
     print(f"ready: {where}, telemetry {bus.telemetry}, control {bus.control}", file=sys.stderr, flush=True)
     notifier.ready()
     command = flight.handle.loop.cycle.state.command  # a view, which the loop keeps up to date

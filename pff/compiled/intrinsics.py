@@ -56,6 +56,20 @@ def address(_: Any, thing: Any) -> Any:
 
 
 @intrinsic
+def bytes_at(_: Any, place: Any, size: Any) -> Any:
+    """Memory at an address, as an array."""
+    kind = types.Array(types.uint8, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        data, one = builder.inttoptr(values[0], cgutils.voidptr_t), WORD(1)
+        context.populate_array(array, data=data, shape=values[1:], strides=[one], itemsize=one, meminfo=None)
+        return array._getvalue()
+
+    return kind(types.int64, types.int64), emit
+
+
+@intrinsic
 def move_bytes(_: Any, to: Any, source: Any, size: Any) -> Any:
     """C's memmove, between two addresses."""
 

@@ -26,6 +26,8 @@ def describe(status: dict[str, Any]) -> str:
         rows.append(("misses", _listed(timing["misses"])))
     if status["recorder"]:
         rows.append(("recording", _recording(status["recorder"], status["recording"])))
+    if "wire" in status:  # an older loop does not say
+        rows.append(("wire", status["wire"]))
     if status["host"]:
         rows.append(("host", describe_host(status["host"])))
     parts = [[f"{label:<10} {text}" for label, text in rows]]

@@ -2,7 +2,8 @@
 
 from typing import Annotated
 
-from pff.bus.zmqlib import Port, clock_ns, receive, send, sleep, yield_core
+from pff.bus.native import sched_yield
+from pff.bus.port import Port, clock_ns, flush, receive, send, sleep
 from pff.compiled.intrinsics import acquire
 from pff.compiled.jit import Bytes, Record, entry, kernel
 from pff.core.intake.frames import Heard
@@ -16,44 +17,44 @@ COLD_NS = 20_000  # without a cycle, real or rehearsed
 
 
 class Wiring(Record):
-    sensors: Port
-    commands: Port
     rehearsed_ns: int
     packet: Annotated[Bytes, MAX_PACKET_BYTES + 1]
     understudy: Understudy
 
 
 @entry
-def run(loop: Loop, pace: Pace, wiring: Wiring) -> None:
-    sensors, state = wiring.sensors, loop.cycle.state
+def run(loop: Loop, pace: Pace, port: Port, wiring: Wiring) -> None:
+    state = loop.cycle.state
     while not acquire(loop.mailbox.stop):
-        size = receive(sensors, wiring.packet)
-        now_ns, heard = clock_ns(sensors), Heard.NOTHING
+        size = receive(port, wiring.packet)
+        now_ns, heard = clock_ns(port), Heard.NOTHING
         if size >= 0:
             heard = take(loop, wiring.packet, size, now_ns)
         if heard == Heard.PING:
-            send(wiring.commands, PONG, len(PONG))
+            send(port, PONG, len(PONG))
+            flush(port)
         if must_answer(loop, pace, heard.value, size < 0, now_ns):
             respond(loop)
-            loop.handed_ns = clock_ns(sensors)
-            send(wiring.commands, state.out, state.out_size)
-            finish(loop, clock_ns(sensors))
+            loop.handed_ns = clock_ns(port)
+            send(port, state.out, state.out_size)
+            flush(port)
+            finish(loop, clock_ns(port))
         elif size < 0:
-            _wait(loop, pace, wiring, now_ns)
+            _wait(loop, pace, port, wiring, now_ns)
 
 
 @kernel
-def _wait(loop: Loop, pace: Pace, wiring: Wiring, now_ns: int) -> None:
+def _wait(loop: Loop, pace: Pace, port: Port, wiring: Wiring, now_ns: int) -> None:
     serve(loop)
-    sensors, until_ns = wiring.sensors, alarm_ns(loop, pace, now_ns)
+    until_ns = alarm_ns(loop, pace, now_ns)
     if until_ns > now_ns:
-        sleep(sensors, until_ns - now_ns)
-        woke(loop, until_ns, clock_ns(sensors))
+        sleep(port, until_ns - now_ns)
+        woke(loop, until_ns, clock_ns(port))
     elif now_ns - max(wiring.rehearsed_ns, loop.timing.sent_ns) > COLD_NS:
         rehearse(wiring.understudy, loop.cycle)
-        wiring.rehearsed_ns = clock_ns(sensors)
+        wiring.rehearsed_ns = clock_ns(port)
     else:
-        yield_core()  # spinning, but the thread that brings the packet may need this core
-        after_ns = clock_ns(sensors)
+        sched_yield()  # spinning, but the thread that brings the packet may need this core
+        after_ns = clock_ns(port)
         yielded(pace, now_ns, after_ns)
         woke(loop, now_ns, after_ns)

@@ -5,9 +5,10 @@ import subprocess
 import sys
 
 import numpy as np
-import zmq
 
-from pff.bus import zmqlib
+from pff.bus import native
+from pff.bus.connections import Connections
+from pff.bus.port import Port
 from pff.compiled.jit import cache_folder
 from pff.config import Config
 from pff.core.actions import Do, action
@@ -23,20 +24,18 @@ SPIN_S = 200e-6  # by default; docs/timing.md has the measurements
 
 
 def is_native() -> bool:
-    return zmqlib.AVAILABLE and os.environ.get("PFF_DRIVER") != "python"
+    return native.AVAILABLE and os.environ.get("PFF_DRIVER") != "python"
 
 
-def drive(handle: LoopHandle, sensors: zmq.Socket, commands: zmq.Socket) -> None:
+def drive(handle: LoopHandle, connections: Connections) -> None:
     """Run on the calling thread until `handle.stop()`."""
     if not is_native():
-        pyzmq_driver.run(handle, _pace(handle), sensors, commands)
+        pyzmq_driver.run(handle, _pace(handle), connections)
         return
     wiring = compiled_driver.Wiring.new()
     rehearsal.cast(wiring.understudy)
-    zmqlib.attach(wiring.sensors, sensors)
-    zmqlib.attach(wiring.commands, commands)
     with handle.driven():
-        compiled_driver.run(handle.loop, _pace(handle), wiring)
+        compiled_driver.run(handle.loop, _pace(handle), connections.port, wiring)
 
 
 def _pace(handle: LoopHandle) -> Pace:
@@ -76,7 +75,7 @@ def _warm_up() -> None:
     handle.act(action(Do.STOP))
     count_entries(b"")
     if is_native():
-        compiled_driver.run(handle.loop, _pace(handle), compiled_driver.Wiring.new())
+        compiled_driver.run(handle.loop, _pace(handle), Port.new(), compiled_driver.Wiring.new())
         return
     loop, pace = handle.loop, _pace(handle)
     take(loop, np.zeros(1, np.uint8), 1, 0)

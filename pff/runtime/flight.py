@@ -11,9 +11,11 @@ from typing import Any, Self
 import zmq
 from msgspec.structs import replace
 
-from pff.bus import endpoints, security, sockets
+from pff.bus import binding, endpoints, security, sockets
+from pff.bus.connections import Connections
 from pff.config import Config
 from pff.configure import validate
+from pff.core.actions import Do, action
 from pff.errors import InputError
 from pff.realtime import host, startup
 from pff.realtime.handle import LoopHandle
@@ -22,7 +24,7 @@ from pff.runtime.services import Services
 from pff.writing.kinds import KEPT
 from pff.writing.outputs import check_outputs
 
-LINGER_MS = 100  # for the last command, and the answer to `stop`
+LINGER_MS = 100  # for the answer to `stop`
 TELEMETRY_QUEUE = 10_000
 log = logging.getLogger("pff")
 
@@ -62,7 +64,11 @@ class FlightLoop:
             self.context = context
             # An I/O thread of its own, so that no viewer or key exchange comes before a command.
             self._ground = self._stack.enter_context(zmq.Context())
-            self._commands = self._bind(context, zmq.PUB, self.bus.commands)
+            bus, keys, direct = self.bus, config.security, self.bus.direct and startup.is_native()
+            self._connections = Connections(
+                context, bus.commands, bus.sensors, keys, keys.instrument_keys, direct
+            )
+            self._stack.callback(self._connections.close)
             self._telemetry = self._bind_ground("telemetry", zmq.XPUB)
             self._control = self._bind_ground("control", zmq.ROUTER)
             self._stack = stack.pop_all()
@@ -72,15 +78,15 @@ class FlightLoop:
         try:
             startup.prepare()
             self.handle = LoopHandle(self.config, self._lockstep)
-            self._services = services = Services(self.handle, self.bus, self._telemetry)
+            self._services = services = Services(self.handle, self.bus, self._telemetry, self._connections)
             services.settings = self._settings
             self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
             if self._record is not None:
                 services.record(Path(self._record), self._overwrite, self._split)
-            sensors, link_events = self._connect()  # only now, or a backlog would grow during the compile
+            self._connections.start(self._relink, log.warning)  # only now, or a backlog would have grown
             tuned = threading.Event()
-            self._spawn("pff-loop", lambda: self._fly(sensors, tuned))
-            self._spawn("pff-services", lambda: services.run(self._control, link_events))
+            self._spawn("pff-loop", lambda: self._fly(tuned))
+            self._spawn("pff-services", lambda: services.run(self._control))
             tuned.wait()
         except BaseException:
             self._stack.close()
@@ -139,7 +145,7 @@ class FlightLoop:
         queue = TELEMETRY_QUEUE if kind == zmq.XPUB else 1000
         try:
             return self._bind(context, kind, endpoint, queue)
-        except sockets.InUseError:
+        except binding.InUseError:
             if getattr(self.config.bus, name):
                 raise
         own = f"{endpoint}-{os.getpid()}-{id(self) >> 4 & 0xFFFF:x}"
@@ -147,23 +153,17 @@ class FlightLoop:
         self.bus = replace(self.bus, **{name: own})
         return self._bind(context, kind, own, queue)
 
-    def _connect(self) -> tuple[zmq.Socket, zmq.Socket]:
-        keys, address = self.config.security, f"inproc://pff-links-{os.urandom(8).hex()}"
-        sensors = self._stack.enter_context(sockets.connect(self.context, zmq.SUB, (), keys))
-        link_events = self._stack.enter_context(self.context.socket(zmq.PAIR))
-        link_events.linger = link_events.rcvhwm = 0  # no limit, since a full queue would block the I/O thread
-        sensors.monitor(address, zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
-        link_events.connect(address)
-        self._stack.callback(sensors.monitor, None, 0)
-        sockets.attach(sensors, self.bus.sensors, keys, keys.instrument_keys)
-        return sensors, link_events
+    def _relink(self) -> None:
+        """Tell the cycle when an instrument goes, so that it believes a restart at once."""
+        if not self.handle.stopped:
+            self.handle.act(action(Do.RELINK))
 
-    def _fly(self, sensors: zmq.Socket, tuned: threading.Event) -> None:
+    def _fly(self, tuned: threading.Event) -> None:
         try:
             self._settings += host.tune_thread(self.config.host)
         finally:
             tuned.set()
-        startup.drive(self.handle, sensors, self._commands)
+        startup.drive(self.handle, self._connections)
 
     def _spawn(self, name: str, job: Callable[[], None]) -> None:
         """Either thread's end ends the other, so that a loop never flies without its operator."""

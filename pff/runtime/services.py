@@ -1,4 +1,4 @@
-"""What runs beside the loop, on one Python thread that wakes rarely: control, telemetry, link watching."""
+"""What runs beside the loop, on one Python thread that wakes rarely: control and telemetry."""
 
 import logging
 import time
@@ -9,11 +9,10 @@ from typing import Any
 import msgpack
 import msgspec
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from pff.bus import security
+from pff.bus.connections import Connections
 from pff.config import Bus
-from pff.core.actions import Do, action
 from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.realtime.host import Setting
@@ -30,23 +29,20 @@ log = logging.getLogger("pff")
 
 
 class Services:
-    def __init__(self, handle: LoopHandle, bus: Bus, telemetry: zmq.Socket) -> None:
+    def __init__(self, handle: LoopHandle, bus: Bus, telemetry: zmq.Socket, connections: Connections) -> None:
         self.recorder: Recorder | None = None
         self.settings: list[Setting] = []
         self._handle, self._bus, self._publisher = handle, bus, Publisher(telemetry)
         self._counts = Counter(dict.fromkeys(EVENTS, 0))  # its keys never change, so any thread may read it
-        self._linked: set[bytes] = set()
+        self._connections = connections
 
-    def run(self, requests: zmq.Socket, link_events: zmq.Socket) -> None:
+    def run(self, requests: zmq.Socket) -> None:
         """Serve until the loop stops."""
         poller = zmq.Poller()
         poller.register(requests, zmq.POLLIN)
-        poller.register(link_events, zmq.POLLIN)
         samples_s = status_s = time.monotonic()
         while not self._handle.stopped:
             ready = dict(poller.poll(max(0, 1 + int(1000 * (samples_s - time.monotonic())))))
-            if link_events in ready:
-                self._follow_link(link_events.recv_multipart())
             if requests in ready:
                 self._answer(requests)
             now_s = time.monotonic()
@@ -73,6 +69,7 @@ class Services:
     def _all_counts(self) -> dict[str, int]:
         bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._handle.counts()
         own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
+        own += self._connections.counts.copy()
         return counts | {name: own[name] for name in EVENTS if name not in counts}
 
     def status(self) -> dict[str, Any]:
@@ -84,6 +81,7 @@ class Services:
             "lockstep": self._handle.lockstep,
             "links": [f"{start}-{end}" for start, end in self._handle.config.truss.links],
             "bus": msgspec.to_builtins(self._bus),
+            "wire": self._connections.wire,
             "host": [setting._asdict() for setting in self.settings],
             "recorder": self.recorder and self.recorder.status(),
         }
@@ -121,6 +119,7 @@ class Services:
         cycle = control.carry_out(self._handle, name, arguments)
         if name == "reset_statistics":
             self._counts.subtract(self._counts.copy())
+            self._connections.counts.clear()
             security.refusals.clear()
             self._publisher.throttle = Throttle()
         return {"cycle": cycle}
@@ -133,17 +132,6 @@ class Services:
             raise InputError(f"{path} is not a recording, and a request may overwrite nothing else")
         recorder = self.record(path, request.overwrite, split)
         return {"cycle": recorder.first_cycle, "path": recorder.status()["path"]}
-
-    def _follow_link(self, frames: list[bytes]) -> None:
-        """Tell the cycle when an instrument goes, so that it believes a restart at once."""
-        event = parse_monitor_message(frames)
-        if event["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._linked.add(event["endpoint"])
-        elif event["endpoint"] in self._linked:
-            self._linked.remove(event["endpoint"])
-            self._handle.act(action(Do.RELINK))
-        else:
-            self._counts["handshake_failed"] += 1
 
 
 def _is_recording(path: Path) -> bool:

@@ -17,7 +17,8 @@ HEALTH = ("good", "lost", "faulty", "masked", "stuck", "doubted", "nominal")
 EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not in TALLIES} | {
     "request_refused": "a control request was refused",
     "key_refused": "a peer's key is not authorised",
-    "handshake_failed": "an instrument refused the connection: do the keys match?",
+    "handshake_failed": "a connection to an instrument failed in its handshake; the loop's log says why",
+    "peer_dropped": "a peer broke ZeroMQ's protocol, stalled in its handshake or was one too many",
 }
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
 MOST_CHANGES = 1000  # of subscriptions at one look, so that a flood of them cannot shut out control

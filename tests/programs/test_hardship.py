@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import random
 import select
 import shlex
@@ -22,19 +23,28 @@ from tests.processes import PATIENCE_S, until
 PEER = """
 import sys, zmq
 from tests.peers import *
-assert error_m(Instrument(zmq.Context(), bus_in(sys.argv[1])).join().step(200)) < 1e-12
+instrument = Instrument(zmq.Context(), bus_in(sys.argv[1])).join()
+print("joined", flush=True)
+go, done = (f"{sys.argv[1]}/{name}" for name in ("go", "done"))
+open(go).read()
+with open(done, "w") as report:
+    report.write("exact" if error_m(instrument.step(200)) < 1e-12 else "wrong")
 """
 
 
 @pytest.mark.skipif(not startup.is_native(), reason="only the compiled driver runs without the GIL")
 def test_frames_are_answered_while_another_thread_holds_the_gil(bus, short_path):
-    peer = shlex.join([sys.executable, "-c", PEER, str(short_path)])
-    with FlightLoop(Config(bus=bus), lockstep=True) as loop:
-        instrument = Instrument(loop.context, bus).join()  # a pong shows that the driver has left Python
-        instrument.close()
-        until(lambda: loop.status()["counts"]["disconnect"])
-        # A PyDLL call keeps the GIL, here for the whole life of the peer.
-        assert ctypes.PyDLL(None).system(f"cd {shlex.quote(str(ROOT))} && {peer}".encode()) == 0
+    go, done = short_path / "go", short_path / "done"
+    os.mkfifo(go), os.mkfifo(done)
+    words = [sys.executable, "-c", PEER, str(short_path)]
+    with (
+        FlightLoop(Config(bus=bus), lockstep=True) as loop,
+        subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, text=True) as peer,
+    ):
+        assert peer.stdout.readline() == "joined\n"  # making a connection does take the GIL
+        # A PyDLL call keeps it, here from before the first frame until after the last.
+        line = f"echo > {shlex.quote(str(go))} && timeout {PATIENCE_S} grep -q exact {shlex.quote(str(done))}"
+        assert ctypes.PyDLL(None).system(line.encode()) == 0
         assert until(lambda: loop.status()["counts"]["good"] == 200)
 
 

@@ -7,7 +7,7 @@ import pytest
 import zmq
 import zmq.auth
 
-from pff.bus import endpoints, security, sockets
+from pff.bus import binding, endpoints, security, sockets
 from pff.config import Bus, Security
 from pff.errors import InputError
 from tests.peers import free_addresses
@@ -46,7 +46,7 @@ def test_an_endpoint_can_be_bound_again_at_once_but_not_twice(context, short_pat
     endpoint = f"{transport}://{address}"
     for _ in range(50):
         sockets.release(sockets.bind(context, zmq.PUB, endpoint))
-    with sockets.bind(context, zmq.PUB, endpoint), pytest.raises(sockets.InUseError):
+    with sockets.bind(context, zmq.PUB, endpoint), pytest.raises(binding.InUseError):
         sockets.bind(context, zmq.PUB, endpoint)
 
 
@@ -76,7 +76,7 @@ def test_of_many_that_bind_a_stale_path_at_once_one_wins(context, short_path):
         barrier.wait()
         try:
             return sockets.bind(context, zmq.PUB, f"ipc://{path}")
-        except sockets.InUseError:
+        except binding.InUseError:
             return None
 
     with ThreadPoolExecutor(6) as pool:
