@@ -1,4 +1,4 @@
-"""Round trips against the baselines, each race in one interleaved run. RACE_S sets the seconds a contender."""
+"""Round trips against the baselines. Each race is one interleaved run, of RACE_S seconds a contender."""
 
 import os
 import sys
