@@ -22,7 +22,8 @@ from pff.reading.tables import Table
 
 FREQUENCY = re.compile(r"(angular |centre |center )?freq.*|(f\d*|omega|w|ω)( .*)?")
 ANGULAR = re.compile(r"angular.*|omega|w|ω")
-AMPLITUDE = re.compile(r"\b(asd|amplitude)\b")
+AMPLITUDE = re.compile(r"(?<![a-z])(asd|amplitude|sqrt|rt ?hz|root)|√|\^ ?\(?-?(0?\.5|1/2)", re.I)
+TWO_SIDED = re.compile(r"(two|double|2)[-_ ]?sided", re.I)
 HERTZ = {"Hz": 1.0, "rad/s": 1 / math.tau, "rpm": 1 / 60}
 
 
@@ -39,12 +40,14 @@ def read_spectrum(spectrum: settings.Spectrum) -> Densities:
     hz_per_unit = _hz_per_unit(table, key, spectrum.frequency_unit)
     frequencies_hz = table.numbers(key) * hz_per_unit
     check_rising(table, key, frequencies_hz, "frequency")
+    table.note(frequencies_hz < 0, "left out, since only positive frequencies are used")
     above_zero = frequencies_hz > 0
     if above_zero.sum() < 2:
         raise InputError(f"{table.source}: needs at least two frequencies above zero")
     angular = math.isclose(hz_per_unit, HERTZ["rad/s"])
     with np.errstate(over="ignore", invalid="ignore"):
         densities = np.column_stack([_density(table, column, spectrum, angular) for column in used])
+        densities *= [2 if TWO_SIDED.search(table.wording(column)) else 1 for column in used]
         frequencies_hz, densities = frequencies_hz[above_zero], densities[above_zero]
         if not np.trapezoid(densities, frequencies_hz, axis=0).max() <= MAX_ANGLE_RAD**2:
             unit = spectrum.unit or table.unit(next(iter(used)))
@@ -87,7 +90,7 @@ def _density(table: Table, column: int, spectrum: settings.Spectrum, angular: bo
                 f"{table.about(column)} may be per hertz or per rad/s; give its whole unit, such as "
                 'arcsec^2/Hz, or set frequency_unit = "rad/s" if it is per rad/s'
             )
-        is_amplitude = AMPLITUDE.search(table.names[column]) and not unit.endswith("2")
+        is_amplitude = AMPLITUDE.search(table.wording(column)) and not unit.endswith("2")
         return (values**2 if is_amplitude else values) * scale**2 * (math.tau if angular else 1)
     for per, units_per_hz in (("Hz", 1), ("(rad/s)", math.tau)):
         if power := units.factor(unit, f"rad^2/{per}"):

@@ -126,7 +126,7 @@ def _votable(text: str, source: str) -> Any:
         known = UCDS.get((field.ucd or "").lower())
         if field.ref in old:
             _mark_as_old(read, [name])
-        elif known and known not in map(str.lower, read.colnames):
+        elif known and known not in map(str.lower, read.colnames) and not re.search(r"1[89]\d\d", name):
             read[known] = read[name]
     return read
 
@@ -137,7 +137,8 @@ def _ascii(text: str, kind: str, source: str) -> Any:
     lines = text.split("\n")
     if kind == "ECSV" and re.search(r"^[^#\n].*\n#", text, re.M):
         note(f"{source}: rows that begin with # are left out as comments")
-    return ascii.read(lines, format=kind.lower(), guess=False)
+    blanks = {"fill_values": [("", "0"), ("null", "0")]} if kind == "ECSV" else {}  # Gaia writes null
+    return ascii.read(lines, format=kind.lower(), guess=False, **blanks)
 
 
 def _note_several(count: int, source: str) -> None:

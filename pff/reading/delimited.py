@@ -87,18 +87,17 @@ def _head(above: list[Record], layout: Layout, width: int, least: int) -> Head:
     if not spanning:
         return Head()
     chosen = max(spanning, key=lambda row: (row.comment is None, row.line))
-    before = [row for row in spanning if chosen.line - 2 <= row.line < chosen.line]
-    if before and _are_units(chosen.cells) and len(before[-1].cells) >= len(chosen.cells):
-        chosen = before[-1]
-    line, header, _ = chosen
-    near = [row for row in rows if row.line > line][:2]
-    for row in near:
-        if _are_units(row.cells) and len(row.cells) <= len(header):
-            if layout == Layout(" ") and len(row.cells) < len(header):
-                continue  # spaces do not show which columns have none
-            padded = (*row.cells, *[""] * (len(header) - len(row.cells)))
-            return Head(max(line, row.line), tuple(header), padded)
-    return Head(line, tuple(header))
+    # The header is the row above the units, even if a row of types or remarks comes after those.
+    at = rows.index(chosen)
+    for below in (at + 1, at, at - 1):
+        if 0 < below < len(rows) and rows[below - 1] in spanning:
+            (line, header, _), (unit_line, stated, _) = rows[below - 1 : below + 1]
+            # Where spaces part the columns, nothing shows which of them have no unit.
+            fits = len(stated) == len(header) or (len(stated) < len(header) and layout != Layout(" "))
+            is_prose = below < at and rows[below].comment is not None and chosen.comment is None
+            if fits and unit_line - line <= 3 and _are_units(stated) and not is_prose:
+                return Head(unit_line, tuple(header), (*stated, *[""] * (len(header) - len(stated))))
+    return Head(chosen.line, tuple(chosen.cells))
 
 
 def _headings(row: Record, layout: Layout, width: int) -> list[str]:

@@ -138,6 +138,10 @@ class Table:
     def title(self, column: int) -> str:
         return (self.header[column][:60] if self.header else "") or str(column + 1)
 
+    def wording(self, column: int) -> str:
+        """All that the file says of a column, as it is written."""
+        return " ".join(row[column][: units.MAX_HEADING] for row in (self.header, self.unit_row) if row)
+
     def about(self, column: int) -> str:
         return f"{self.source}: column {self.title(column)}"
 

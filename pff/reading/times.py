@@ -44,9 +44,15 @@ def elapsed_s(table: Table, column: int, unit: str | None, key: str) -> np.ndarr
     counts, scale = _counts(table, column), table.scale(column, "s")
     if scale and unit and not math.isclose(scale, SECONDS[unit]):
         raise InputError(f'{table.about(column)} is in {table.unit(column)}, but {key} is "{unit}"')
-    if scale == 1 and re.search(r"(?i)n(ano)?secs?$", table.title(min(column + 1, table.width - 1))):
-        return counts + 1e-9 * _counts(table, column + 1)  # a stamp in two parts, as ROS and POSIX keep it
+    if scale == 1 and _is_fraction(table, column + 1):
+        return counts + 1e-9 * _counts(table, column + 1)
     return counts * (SECONDS[unit] if unit else scale or _unstated_scale(table, column, counts, key))
+
+
+def _is_fraction(table: Table, column: int) -> bool:
+    """Whether a column has the nanoseconds of a stamp in two parts, as ROS and POSIX keep it."""
+    named = column < table.width and re.search(r"(?i)n(ano)?secs?$", table.title(column))
+    return bool(named) and table.numbers(column).max() < 1e9 and not (table.numbers(column - 1) % 1).any()
 
 
 def _counts(table: Table, column: int) -> np.ndarray:
@@ -114,9 +120,10 @@ def _midnights_s(table: Table, column: int, dates: list[str]) -> dict[str, float
             "could have the day or the month first" if readings else "is one of dates that cannot be read"
         )
         raise table.error(0, column, f"{problem}; write them like 2026-01-31")
-    said = " ".join(row[column] for row in (table.header, table.unit_row) if row)
     with offline():
-        times = Time(list(readings.pop()), scale="tai" if WITHOUT_LEAPS.search(said) else "utc")
+        times = Time(
+            list(readings.pop()), scale="tai" if WITHOUT_LEAPS.search(table.wording(column)) else "utc"
+        )
         return dict(zip(distinct, np.round((times - times[0]).sec, 6).tolist(), strict=True))
 
 

@@ -84,7 +84,7 @@ def heading(text: str) -> Heading:
         if unit and COMPOUND.match(unit):
             return Heading(_name(_words(text[:start])), unit)  # as in `psd_arcsec2_per_hz`
     words = _words(BRACKETS.sub(" ", text))
-    for inside in (group[1:-1].strip() for group in BRACKETS.findall(text)):
+    for inside in (part.strip() for group in BRACKETS.findall(text) for part in group[1:-1].split(",")):
         if unit := _spelt(inside):
             return Heading(_name(words), unit, len(inside) > 1 or inside.islower())
     named = [word for word in _words(text) if WORDS.get(word.lower(), "/") not in ORDINARY_WORDS]

@@ -78,10 +78,8 @@ def _position_columns(table: Table) -> Table:
         halves = [_halves(table, row, both) for row in range(len(table))]
         header, cells = ["ra", "dec"], [list(half) for half in zip(*halves, strict=True)]
         # SIMBAD names the frame and no unit, and its decimal positions are always in degrees.
-        stated = [table.unit(both) or "deg" * ("icrs" in table.title(both).lower()), "deg"]
-        stated[1] = "rad" if stated[0] == "rad" else "deg"
-        if not any(map(NUMBER.fullmatch, cells[0])):
-            stated[0] = ""
+        unit = table.unit(both) or ("deg" if "icrs" in table.title(both).lower() else "")
+        stated = [unit if any(map(NUMBER.fullmatch, cells[0])) else "", "rad" if unit == "rad" else "deg"]
     elif other := next((text for text in table.header if OTHER_FRAME.search(text.replace("RA", " "))), None):
         raise InputError(f"{table.source}: column {other[:60]} is in another frame; give ICRS or J2000")
     else:

@@ -56,6 +56,7 @@ def test_time_in_any_unit_gives_the_same_motion(name, axes):
         ("timestamp", ["1700000000000", "1700000000010"], 0.01),
         ("timestamp", ["1700000000.001", "1700000000.002"], 0.001),
         ("stamp.sec,stamp.nanosec", ["7,900000000", "8,100000000"], 0.2),
+        ("time_sec,time_nsec", ["7,7000000000", "8,8000000000"], 1),
         ("utc", ["2016-12-31T23:59:59Z", "2017-01-01T00:00:00Z"], 2),
         ("utc", ["2016-12-31T23:59:59", "2016-12-31T23:59:60.5"], 1.5),
         ("time (TAI)", ["2016-12-31T23:59:59", "2017-01-01T00:00:00"], 1),
@@ -82,6 +83,7 @@ def test_times_as_loggers_write_them(read, header, times, elapsed_s):
     [
         ("time,z_urad,y_mrad,x_nrad\n0,0,0,0\n1,3,0.002,1000\n", {}),
         ("# t a b c\n# s urad urad urad\n0,0,0,0\n1,1,2,3\n", {}),
+        ("time,a,b,c\nms,urad,urad,urad\nlong,float,float,float\n0,0,0,0\n1000,1,2,3\n", {}),
         ("time [ms] a [urad] b [urad] c [urad]\n0 0 0 0\n1000 1 2 3\n", {"unit": "urad"}),
         (",roll,pitch,yaw,time\n0,0,0,0,5.0\n1,1,2,3,6.0\n", {"unit": "urad"}),
         ("time,x,y,z\n0,0,0,0\n1,3,1,2\n", {"unit": "urad", "axes": ["z", "x", "y"]}),
@@ -102,7 +104,7 @@ def test_times_as_loggers_write_them(read, header, times, elapsed_s):
             {"unit": "quaternion_xyzw", "quaternion_columns": ["d", "c", "b", "e"]},
         ),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_one_turn_in_many_forms(read, text, keys):
     history = read(text, **keys)

@@ -117,6 +117,11 @@ def test_one_star_in_many_forms(written, text):
     assert (stars.names, first(stars), stars.magnitudes[0]) == (["A"], pytest.approx([10, 20]), 5)
 
 
+def test_gaias_ecsv_writes_null_for_a_blank(written):
+    text = (TABLES / "radian.ecsv").read_text().replace("-1.4", "null")
+    assert read_catalogue(written(text)).magnitudes.tolist() == [0.03, np.inf]
+
+
 def test_a_cds_table_has_a_column_for_each_part(written):
     assert first(read_catalogue(written(CDS))) == pytest.approx([10.125, -0.5])
 
