@@ -157,3 +157,10 @@ def test_the_manuals_examples_load():
 def test_the_starting_file_sets_only_defaults():
     starter = load_config(Path(geometry.__file__).with_name("starter.toml"))
     assert starter == Config(guides={"wavelength_m": 600e-9})
+
+
+def test_the_manuals_python_runs():
+    (example,) = re.findall(r"```python\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.S)
+    made = {}
+    exec(example, made)
+    assert (made["config"].loop.rate_hz, made["scenario"].flight.predictor.taps) == (500, 64)
