@@ -14,7 +14,6 @@ from pff.errors import InputError
 from pff.reading import times, units
 from pff.reading.files import read_content, table_in
 from pff.reading.tables import Table
-from pff.reading.text import note
 
 # The better a name for the column of times, the earlier it comes.
 TIME_NAMES = (
@@ -123,8 +122,9 @@ def _named_quaternions(table: Table) -> list[Quaternion]:
         xyzw = [places[part] for part in (*vector, scalar)]
         if scalar == "w" or (QUATERNION_STEM.search(stem) and (scalar in SCALAR_PARTS or vector == "xyz")):
             found.append(Quaternion(sorted(xyzw), xyzw))
-        elif QUATERNION_STEM.search(stem) and scalar in "04":
-            # Programs disagree on which number is the scalar.
+        elif (
+            QUATERNION_STEM.search(stem) and scalar in "04"
+        ):  # programs disagree on which number is the scalar
             found.append(Quaternion(sorted(xyzw)))
     return found
 
@@ -149,13 +149,8 @@ def _in_xyzw_order(table: Table, quaternion: Quaternion, unit: str | None) -> li
     columns, named = quaternion
     listed = ", ".join(map(table.title, columns))
     orders = {"quaternion_xyzw": columns, "quaternion_wxyz": [*columns[1:], columns[0]]}
-    zeroth = [column for column in columns if table.title(column).lower() == "q0"]  # by custom, the scalar
     if unit in orders and named is None:
-        if zeroth not in ([], orders[unit][3:]):
-            note(f'{table.source}: q0 is usually the scalar, but is not taken so with unit = "{unit}"')
         return orders[unit]
-    if zeroth and unit is None and named is None:
-        return [*(column for column in columns if column not in zeroth), *zeroth]
     if named is None:
         raise InputError(
             f"{table.source}: which of {listed} is the scalar? Set `unit` to {' or '.join(orders)}"

@@ -1,6 +1,7 @@
 """`pff ctl`, `pff watch` and `pff keys`: the operator's commands."""
 
 import json
+import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -177,7 +178,7 @@ def watch(
     once: Annotated[bool, typer.Option("--once", help="Print one screen and exit.")] = False,
     duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this long.")] = None,
 ) -> None:
-    """A live dashboard of mode, delay, latency, misses and sensor health. Ctrl-C leaves it.
+    """A live dashboard of mode, delay and its error bound, timing, sensors and events. q leaves it.
 
     \b
     Example: pff watch --telemetry tcp://127.0.0.1:7703
@@ -187,6 +188,7 @@ def watch(
     if duration is not None and not duration > 0:
         raise InputError(f"--duration must be above 0 s, not {duration:g}")
     loaded = _load(config)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the terminal is put back
     with suppress(KeyboardInterrupt):
         show(telemetry or loaded.bus.telemetry, loaded.security, once, duration)
 

@@ -50,9 +50,13 @@ def replay(
         )
     for block, replayed in recording.replays(changed):
         comparison.add(block.commands, replayed)
-    print(
-        comparison.describe(), *[comparison.agreement.describe()] * (not same), *recording.notes(), sep="\n"
-    )
+    print(comparison.describe())
+    if comparison.out_of_step:
+        print(f"{comparison.out_of_step} follow a loss, so until a snapshot only their estimates can agree")
+    if comparison.out_of_step or not same:
+        print(comparison.agreement.describe())
+    for note in recording.notes():
+        print(note)
     if recording.damaged:
         raise InputError(f"{file} is damaged; all that could be replayed was compared")
     raise typer.Exit(0 if (comparison.identical if same else comparison.agreement.holds) else 1)

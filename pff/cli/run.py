@@ -7,16 +7,21 @@ import math
 import os
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pff.cli import STOPS
 from pff.cli.recordings import SplitMegabytes, SplitSeconds
 from pff.errors import InputError
+from pff.runtime.notify import Notifier
+from pff.writing.lines import logged_to_stderr, say, write_all
 
 if TYPE_CHECKING:
+    from pff.config import Config
     from pff.runtime.flight import FlightLoop
 
 LOOK_S = 0.1
@@ -28,9 +33,13 @@ class Signals:
 
     def __init__(self) -> None:
         self.received = self.flying = False
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+
+    def listen(self) -> None:
+        """A signal that `main` has held back arrives now."""
+        for number in STOPS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # honour nohup
                 signal.signal(number, self._handle)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
 
     def _handle(self, *_: object) -> None:
         first, self.received = not self.received, True
@@ -62,78 +71,83 @@ def run(
     \b
     Example: pff run loop.toml --duration 60 --record run.mcap
     """
-    signals, flight = Signals(), None
+    signals, flight, settled = Signals(), None, False
     gc.disable()  # loading makes little garbage, and looking for it costs a tenth of the start-up
-    try:
-        if duration is not None and not duration > 0:
-            raise InputError(f"--duration must be above 0 s, not {duration:g}")
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the loop's cores
-        logging.basicConfig(format="pff: %(message)s")
-        logging.getLogger("pff").setLevel(logging.INFO)
-        from msgspec.structs import replace
+    with logged_to_stderr():
+        try:
+            signals.listen()
+            if duration is not None and not duration > 0:
+                raise InputError(f"--duration must be above 0 s, not {duration:g}")
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the loop's cores
+            bus = {"sensors": tuple(sensors or ()), "commands": commands, "telemetry": telemetry}
+            whole_record = record if split_s is None and split_mb is None else None
+            loaded = _load(
+                config, bus | {"control": control, "direct": direct}, whole_record, json_file, overwrite
+            )
+            from pff.runtime.flight import FlightLoop, check_access
 
-        from pff.configure import load_config
-        from pff.writing.kinds import KEPT, json_with
-        from pff.writing.outputs import check_outputs, files_read
-
-        with files_read() as inputs:
-            loaded = load_config(config)
-        given = {
-            "sensors": tuple(sensors or ()),
-            "commands": commands,
-            "telemetry": telemetry,
-            "control": control,
-        }
-        bus = replace(loaded.bus, **{name: endpoint for name, endpoint in given.items() if endpoint})
-        bus = bus if direct is None else replace(bus, direct=direct)
-        status = json_with("status from pff run", "mode", "command", "counts", "timing")
-        check_outputs(
-            [(record if split_s is None and split_mb is None else None, KEPT), (json_file, status)],
-            inputs,
-            overwrite,
-        )
-        from pff.runtime.flight import FlightLoop
-
-        flight = FlightLoop(replace(loaded, bus=bus), lockstep, record, None, overwrite, split_s, split_mb)
-        flight.start()
-        signals.flying = True
-    except BaseException:
-        if not signals.received:  # an interrupted import can raise anything
+            check_access(loaded)
+            settled = True
+            flight = FlightLoop(loaded, lockstep, record, None, overwrite, split_s, split_mb)
+            flight.start()
+            signals.flying = True
+        except BaseException as error:
+            if signals.received:  # an interrupted import can raise anything
+                if flight is not None:
+                    flight.close(HURRIED_S)
+                return _print("stopped during start-up: 0 cycles, 0 commands", signals)
+            if settled and isinstance(error, InputError | OSError) and Notifier().managed:
+                say(logging.ERROR, str(error))
+                raise typer.Exit(os.EX_TEMPFAIL) from None  # such as an address that is not up yet
             raise
-        if flight is not None:
-            flight.close(HURRIED_S)
-        print("stopped during start-up: 0 cycles, 0 commands")
-        return
-    finally:
-        gc.freeze()  # collections, and so the exit, need not walk all that numba has loaded
-        gc.enable()
-    try:
-        _fly(flight, signals, duration or math.inf)
-    finally:
-        flight.close(HURRIED_S if signals.received else 10.0)
-    _report(flight, json_file)
+        finally:
+            gc.freeze()  # collections, and so the exit, need not walk all that numba has loaded
+            gc.enable()
+        try:
+            _fly(flight, signals, duration or math.inf)
+        finally:
+            flight.close(HURRIED_S if signals.received else 10.0)
+    _report(flight, json_file, signals)
+
+
+def _load(
+    path: Path | None, bus: dict[str, object], record: Path | None, json_file: Path | None, overwrite: bool
+) -> "Config":
+    """The configuration, with the bus's settings that were given. The outputs are checked against it."""
+    from msgspec.structs import replace
+
+    from pff.configure import load_config
+    from pff.writing.kinds import KEPT, json_with
+    from pff.writing.outputs import check_outputs, files_read
+
+    with files_read() as inputs:
+        config = load_config(path)
+    status = json_with("status from pff run", "mode", "command", "counts", "timing")
+    check_outputs([(record, KEPT), (json_file, status)], inputs, overwrite)
+    given = {name: value for name, value in bus.items() if value not in (None, "", ())}
+    return replace(config, bus=replace(config.bus, **given))
 
 
 def _fly(flight: "FlightLoop", signals: Signals, duration_s: float) -> None:
     from pff.ground.status_text import describe_host
-    from pff.runtime.notify import Notifier
 
-    bus, notifier, settings = flight.bus, Notifier(), flight.status()["host"]
-    if settings:
-        print(f"pff: host: {describe_host(settings)}", file=sys.stderr)
-    where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands} ({flight.status()['wire']} wire)"
-    print(f"ready: {where}, telemetry {bus.telemetry}, control {bus.control}", file=sys.stderr, flush=True)
+    bus, notifier, status = flight.bus, Notifier(), flight.status()
+    if status["host"]:
+        say(logging.INFO, f"host: {describe_host(status['host'])}")
+    where = f"sensors {' '.join(bus.sensors)}, commands {bus.commands} ({status['wire']} wire)"
+    say(logging.INFO, f"{where}, telemetry {bus.telemetry}, control {bus.control}", prefix="ready: ")
     notifier.ready()
-    command = flight.handle.loop.cycle.state.command  # a view, which the loop keeps up to date
+    loop = flight.handle.loop
+    command, schedule = loop.cycle.state.command, loop.schedule  # views, which the loop keeps up to date
     end_s = time.monotonic() + duration_s
     while not signals.received and (left_s := end_s - time.monotonic()) > 0:
         if flight.wait(min(left_s, LOOK_S)):
             break
-        notifier.progress(int(command.cycle))
+        notifier.progress(int(command.cycle), 0.0 if status["lockstep"] else float(schedule.period_ns) / 1e9)
     notifier.stopping()
 
 
-def _report(flight: "FlightLoop", json_file: Path | None) -> None:
+def _report(flight: "FlightLoop", json_file: Path | None, signals: Signals) -> None:
     from pff.ground.status_text import describe
     from pff.writing.whole import write_whole
 
@@ -142,4 +156,14 @@ def _report(flight: "FlightLoop", json_file: Path | None) -> None:
         if json_file is not None:
             write_whole(json_file, json.dumps(status, indent=2) + "\n")
     finally:
-        print(describe(status), flush=True)
+        _print(describe(status), signals)
+
+
+def _print(text: str, signals: Signals) -> None:
+    """To standard output. If that is blocked, wait for it only until a signal has asked for the exit."""
+    data = f"{text}\n".encode(getattr(sys.stdout, "encoding", None) or "utf-8", errors="replace")
+    writer = threading.Thread(target=write_all, args=(1, data), daemon=True)
+    writer.start()
+    while writer.is_alive() and not signals.received:
+        writer.join(LOOK_S)
+    writer.join(HURRIED_S)

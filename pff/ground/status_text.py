@@ -39,6 +39,13 @@ def describe(status: dict[str, Any]) -> str:
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
+def length(length_m: float) -> str:
+    """To three digits, in the unit that suits it."""
+    units = ("m", 1), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9)
+    unit, size_m = next((unit for unit in units if abs(length_m) >= 0.9995 * unit[1]), ("pm", 1e-12))
+    return f"{float(f'{round(length_m / size_m, 2):.3g}'):g} {unit}"
+
+
 def describe_host(settings: list[dict[str, Any]]) -> str:
     return "; ".join(f"{s['name']} asked {s['asked']}, obtained {s['obtained']}" for s in settings).lower()
 

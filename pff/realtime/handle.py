@@ -22,6 +22,7 @@ from pff.realtime.journal import RING_BYTES, Entry, index_entries
 from pff.realtime.readout import describe_cycle, describe_timing, plain
 from pff.realtime.timed_cycle import SAMPLES, Loop, finish, respond, serve, take
 from pff.wire.encode import PONG
+from pff.wire.packets import Status
 
 
 class Snapshot(NamedTuple):
@@ -115,6 +116,12 @@ class LoopHandle:
         """Of the present tile on the sky, if it is known."""
         ra, dec, angle = self.loop.context.attitude_deg.tolist()
         return None if np.isnan(ra) else (ra, dec, angle)
+
+    @property
+    def holding(self) -> bool:
+        """Is the setpoint held although the operator has asked for tracking?"""
+        state = self.loop.cycle.state
+        return bool(state.tracking and state.command.cycle and state.command.status == Status.HOLDING)
 
     def counts(self) -> dict[str, int]:
         return plain(self.loop.cycle.state.counts)

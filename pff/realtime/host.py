@@ -49,7 +49,12 @@ def tune_thread(host: Host) -> list[Setting]:
     linux = sys.platform == "linux"
     settings = _place("", threading.get_native_id() if linux else None, host.cpu, host.priority)
     if linux and host.timer_slack_ns:
-        settings.append(Setting("timer_slack_ns", host.timer_slack_ns, _set_timer_slack(host.timer_slack_ns)))
+        slack_ns = _set_timer_slack(host.timer_slack_ns)
+        if os.sched_getscheduler(0) not in (
+            os.SCHED_FIFO,
+            os.SCHED_RR,
+        ):  # which have no slack, whatever is asked
+            settings.append(Setting("timer_slack_ns", host.timer_slack_ns, slack_ns))
     if host.lock_memory:
         settings.append(Setting("lock_memory", True, linux and _lock_memory()))
     return settings

@@ -78,7 +78,7 @@ def write(journal: Journal, kind: Entry, source: int, size: int) -> bool:
     if not journal.recording:
         return True
     padded = (size + 7) & -8
-    journal.broken |= unread_bytes(journal) + 8 + padded > RING_BYTES
+    journal.broken |= journal.end + 8 + padded - acquire(journal.drained) > RING_BYTES
     if journal.broken:
         journal.lost.entries += 1
         journal.lost.commands += kind == Entry.COMMAND
@@ -88,11 +88,6 @@ def write(journal: Journal, kind: Entry, source: int, size: int) -> bool:
     _copy(journal, journal.end + 8, source, size)
     journal.end += 8 + padded
     return True
-
-
-@kernel
-def unread_bytes(journal: Journal) -> int:
-    return journal.end - acquire(journal.drained)
 
 
 @kernel

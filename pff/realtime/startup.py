@@ -1,5 +1,6 @@
 """Compile the loop, and start its driver: the compiled one on Linux, and pyzmq's elsewhere."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from pff.realtime.host import die_with_parent
 from pff.realtime.journal import count_entries
 from pff.realtime.pacing import Pace, alarm_ns, must_answer, woke
 from pff.realtime.timed_cycle import finish, respond, take
+from pff.writing.lines import say
 
 SPIN_S = 200e-6  # by default; docs/timing.md has the measurements
 
@@ -54,11 +56,16 @@ def prepare() -> None:
     folder = cache_folder("pff")
     mark = "ready-native" if is_native() else "ready-python"
     if folder is None or not (folder / mark).exists():
-        print("pff: compiling the loop; this takes about half a minute, once", file=sys.stderr, flush=True)
+        say(logging.WARNING, "compiling the loop; this takes about a minute, once")
         if folder is not None:
             command = [sys.executable, "-c", "from pff.realtime.startup import _compile; _compile()"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            subprocess.run(command, env=environment, check=False, capture_output=True)
+            done = subprocess.run(command, env=environment, check=False, capture_output=True)
+            if done.returncode:
+                said = done.stderr.decode(errors="replace").rstrip()
+                say(
+                    logging.ERROR, f"compiling failed with status {done.returncode}; trying once more\n{said}"
+                )
     _warm_up()
     if folder is not None and folder.is_dir():
         (folder / mark).touch()

@@ -12,7 +12,7 @@ from pff.core.cycle import accept, adapt, answer
 from pff.core.events import TALLIES, Counts
 from pff.core.intake.frames import Heard
 from pff.core.state import Cycle
-from pff.realtime.journal import RING_BYTES, Context, Entry, Event, Journal, publish, unread_bytes, write
+from pff.realtime.journal import Context, Entry, Event, Journal, publish, write
 from pff.realtime.monitor import Monitor, Timing, judge, note
 from pff.realtime.schedule import Schedule, arrived, cutoff_ns, lock, overdue, pass_frames
 from pff.wire.encode import Answer
@@ -20,8 +20,6 @@ from pff.wire.encode import Answer
 SAMPLES = 4096
 COUNTS = len(Counts.meanings)
 IS_EVENT = np.array([name not in TALLIES for name in Counts.meanings])
-SNAPSHOT_NS = 2e9  # how often a recording gets a place to start from, which bounds what damage costs a replay
-SNAPSHOT_CYCLES = 200  # or a slow loop would record little else
 
 
 class Mailbox(Record):
@@ -46,9 +44,6 @@ class Minutes(Record):
     """What the journal has been told of the counts and of the whole state."""
 
     wants_snapshot: bool
-    since_ns: float  # of frames, since the last snapshot
-    since_cycles: int
-    position: int  # of that snapshot in the journal
     event: Event
     told: Annotated[Ints, COUNTS]
     counts: Annotated[Ints, COUNTS]
@@ -159,7 +154,7 @@ def _attend(loop: Loop) -> None:
 @kernel
 def _act(loop: Loop, action: Action) -> int:
     refusal, counts = apply(loop.cycle, action), loop.cycle.state.counts
-    if refusal == Refusal.NONE:
+    if refusal == Refusal.NONE and action.kind != Do.RECORD:  # which, while recording, asks for a snapshot
         _journal(loop, Entry.ACTION, address(action), size_of(action))
     if action.kind == Do.TILE:
         store(loop.context.attitude_deg, vec(loop.mailbox.attitude_deg))
@@ -181,14 +176,12 @@ def _act(loop: Loop, action: Action) -> int:
 
 @kernel
 def _journal_command(loop: Loop) -> None:
-    state, timing, minutes = loop.cycle.state, loop.timing, loop.minutes
+    state, timing = loop.cycle.state, loop.timing
     _describe(loop)
     _journal(loop, Entry.TIMING, address(timing), size_of(timing))
     _journal(loop, Entry.CONTEXT, address(loop.context), size_of(loop.context))
     _journal(loop, Entry.COMMAND, address(state.out), state.out_size)
     publish(loop.journal)  # at once, so that a command is either handed over or counted as lost
-    minutes.since_ns += (1 + timing.skipped) * loop.schedule.period_ns
-    minutes.since_cycles += 1
 
 
 @kernel
@@ -208,24 +201,20 @@ def _journal_events(loop: Loop, cycle: int) -> None:
 
 @kernel
 def _is_snapshot_due(loop: Loop) -> bool:
-    journal, minutes = loop.journal, loop.minutes
-    if journal.broken:  # wait for an empty ring, or the next loss would follow at once
-        return acquire(journal.drained) == journal.published[0]
-    old = minutes.since_ns >= SNAPSHOT_NS and minutes.since_cycles >= SNAPSHOT_CYCLES
-    old |= journal.end - minutes.position > 4 * RING_BYTES  # packets may flood in while no cycle runs
-    return minutes.wants_snapshot or (old and unread_bytes(journal) < RING_BYTES // 2)
+    if loop.journal.broken:  # wait for an empty ring, or the next loss would follow at once
+        return acquire(loop.journal.drained) == loop.journal.published[0]
+    return loop.minutes.wants_snapshot
 
 
 @kernel
 def _journal_snapshot(loop: Loop) -> None:
-    journal, minutes, state = loop.journal, loop.minutes, loop.cycle.state
+    journal, state = loop.journal, loop.cycle.state
     if journal.broken:
         journal.broken, journal.end = False, journal.published[0]
         write(journal, Entry.LOSS, address(journal.lost), size_of(journal.lost))
         clear(journal.lost)
     write(journal, Entry.SNAPSHOT, address(state), size_of(state))
-    minutes.wants_snapshot, minutes.position = False, journal.end
-    minutes.since_ns, minutes.since_cycles = 0.0, 0
+    loop.minutes.wants_snapshot = False
 
 
 @kernel

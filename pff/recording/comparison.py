@@ -54,6 +54,7 @@ class Comparison:
     """Running totals, so that the length of a recording costs no memory."""
 
     compared: int = 0
+    out_of_step: int = 0  # of those, how many follow a loss and so cannot match
     different: int = 0
     first: dict[str, Any] = field(default_factory=dict)  # the first command that differs, as recorded
     changed: dict[str, int] = field(default_factory=lambda: dict.fromkeys(MEASURES + EXACT, 0))
@@ -64,7 +65,7 @@ class Comparison:
 
     @property
     def identical(self) -> bool:
-        return self.compared > 0 and self.different == 0
+        return self.compared > 0 and self.different == self.out_of_step == 0
 
     @property
     def agreement(self) -> Agreement:
@@ -75,6 +76,9 @@ class Comparison:
         self.good.add(recorded, replay.commands)
         self.solved.add(recorded, replay.commands)
         self.compared += len(recorded)
+        if not replay.in_step:
+            self.out_of_step += len(recorded)
+            return
         recorded, replayed = recorded[~replay.identical], replay.commands[~replay.identical]
         self.different += len(recorded)
         if not len(recorded):
@@ -93,6 +97,8 @@ class Comparison:
             return "compared 0 commands: the recording holds none"
         if self.identical:
             return f"compared {self.compared} commands: all match to the bit"
+        if not self.different:
+            return f"compared {self.compared} commands: {self.compared - self.out_of_step} match to the bit"
         lines = [
             f"compared {self.compared} commands: {self.different} differ, "
             f"the first at cycle {self.first['cycle']} (seq {self.first['seq']})",
@@ -100,7 +106,7 @@ class Comparison:
         ]
         for key, count in self.changed.items():
             if count and key in MEASURES:
-                rms = math.sqrt(self.squares[key] / self.compared)
+                rms = math.sqrt(self.squares[key] / (self.compared - self.out_of_step))
                 lines.append(f"{key:<14}{count:>10}{rms:12.3e}{self.largest[key]:12.3e}")
             elif count:
                 lines.append(f"{key:<14}{count:>10}")

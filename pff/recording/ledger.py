@@ -17,14 +17,14 @@ OUT_OF_PLACE = "a chunk is missing or out of place"
 
 
 class Loss(msgspec.Struct):
-    """Commands that are not in the file, or that a replay had to pass over."""
+    """Commands that are not in the file."""
 
     commands: int | None  # None if nothing tells how many
     cause: str
     after_cycle: int | None = None  # None at the start
 
-    def describe(self, fate: str) -> str:
-        what = "commands may be missing" if self.commands is None else f"{self.commands} commands {fate}"
+    def describe(self) -> str:
+        what = "commands may be missing" if self.commands is None else f"{self.commands} commands are missing"
         where = "at the start" if self.after_cycle is None else f"after cycle {self.after_cycle}"
         return f"{what} {where}: {self.cause}"
 
@@ -56,7 +56,9 @@ class Ledger:
             if isinstance(item, CutShort):
                 self.cut_short = True
             elif isinstance(item, Damage):
-                self._damage = self._damage or f"bytes {item.start} to {item.end} are damaged"
+                damage = f"bytes {item.start} to {item.end} are damaged"
+                self.harmless += [damage] * item.mended
+                self._damage = self._damage or damage * (not item.mended)
             else:
                 try:
                     stretch = self._read(item)

@@ -8,12 +8,10 @@ from pathlib import Path
 
 from pff.errors import InputError
 
-EARLY_S = 0.1  # a part may end this much early, or jitter would add a whole stretch to every other one
-
 
 @dataclass(frozen=True)
 class Split:
-    """How long, or how large, a part may be. Parts end at snapshots, which come every two seconds."""
+    """How long, or how large, a part may be."""
 
     seconds: float | None = None
     megabytes: float | None = None
@@ -31,9 +29,7 @@ class Split:
 
     def is_due(self, lasted_s: float, next_size: float) -> bool:
         """Should a part end here? `next_size` is how large it would be, in bytes, by its next chance."""
-        return lasted_s + EARLY_S >= (self.seconds or math.inf) or next_size > 1e6 * (
-            self.megabytes or math.inf
-        )
+        return lasted_s >= (self.seconds or math.inf) or next_size > 1e6 * (self.megabytes or math.inf)
 
 
 def part_path(path: Path, number: int) -> Path:

@@ -40,7 +40,6 @@ class Recording:
         self.path = Path(path)
         self.header, self.started_ns = self._read_header()
         self.config = parse_config(self.header.config, f"the configuration in {path}")
-        self.unreplayed: list[Loss] = []
         self._ledger, self._remarks = self._new_ledger(), list[str]()
 
     def stretches(self) -> Iterator[Stretch]:
@@ -58,21 +57,18 @@ class Recording:
         return (stretch.block for stretch in self.stretches())
 
     def replays(self, config: Config | None = None) -> Iterator[tuple[Block, Replayed]]:
-        """Each block that can be replayed, and its replay with the recorded settings or these."""
+        """Each block, and its replay with the recorded settings or these.
+
+        After commands have been lost the cycle runs on, but is not in step until the next snapshot.
+        """
         replayer = Replayer(config or self.config, self.header.lockstep, self.header.revision)
-        running, passed, old = False, None, self.header.format == 1
+        in_step = False
         for block, follows, snapshot, _ in self._stretches():
-            running &= follows
-            if snapshot and not running and (old or snapshot["cycle"] == block.first_cycle - 1):
+            in_step &= follows
+            if snapshot and not in_step:
                 replayer.restore(snapshot)
-                running, passed = True, None
-            if running or old:  # format 1 has no later snapshot to wait for
-                yield block, replayer.run(block.data)
-            elif len(block.commands):
-                if passed is None:
-                    passed = Loss(0, "a replay can start again only at a snapshot", block.first_cycle - 1)
-                    self.unreplayed.append(passed)
-                passed.commands = block.last_cycle - passed.after_cycle
+                in_step = snapshot["cycle"] == block.first_cycle - 1
+            yield block, replayer.run(block.data)._replace(in_step=in_step)
 
     @property
     def losses(self) -> list[Loss]:
@@ -89,17 +85,15 @@ class Recording:
 
     def notes(self) -> list[str]:
         """What a reader should know is missing."""
-        notes = [loss.describe("are missing") for loss in self.losses]
-        notes += [loss.describe("were not replayed") for loss in self.unreplayed]
+        notes = [loss.describe() for loss in self.losses]
         if len(notes) > MOST_NOTES:
-            commands = sum(loss.commands or 0 for loss in self.losses + self.unreplayed)
+            commands = sum(loss.commands or 0 for loss in self.losses)
             notes[MOST_NOTES:] = [f"in all {commands} commands, in {len(notes)} gaps"]
         notes += [f"{damage}, which cost no command" for damage in self._ledger.harmless[:MOST_NOTES]]
         unclosed = ["the recording was not closed, so its last moments may be missing"] * self.cut_short
         return notes + self._remarks + unclosed
 
     def _read_header(self) -> tuple[Header, int]:
-        """The first copy that is intact."""
         path = self.path
         ours = path.is_file() and begins_as_recording(path)
         chunks = (item for item in scan(path, None if ours else HEADER_BYTES) if isinstance(item, list))
@@ -120,7 +114,7 @@ class Recording:
         return header, message.time_ns if message else 0
 
     def _stretches(self) -> Iterator[Stretch]:
-        self._ledger, self.unreplayed, self._remarks = self._new_ledger(), [], []
+        self._ledger, self._remarks = self._new_ledger(), []
         return self._ledger.follow(scan(self.path))
 
     def _new_ledger(self) -> Ledger:

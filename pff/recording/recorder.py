@@ -20,7 +20,7 @@ from pff.errors import InputError
 from pff.realtime.handle import Gap, LoopHandle, Snapshot
 from pff.recording import topics
 from pff.recording.block import Block
-from pff.recording.container import Message
+from pff.recording.container import TOPICS, Message
 from pff.recording.parts import Split, last_part, part_path
 from pff.recording.writer import Log, Position
 from pff.writing.lines import say
@@ -28,6 +28,9 @@ from pff.writing.lines import say
 FORMAT = 2
 FLUSH_S = 0.2
 SLOW_S = 0.5
+SNAPSHOT_NS = 60 * 10**9  # a snapshot is large, and serves only after damage that parity cannot mend
+SNAPSHOT_CYCLES = 10_000  # or a slow loop would record little else
+SUMMARY_BYTES = 20_000
 WHOLE = Split()
 
 Slow = Callable[[], Mapping[str, Mapping[str, float]]]  # gives the slow telemetry, by topic
@@ -62,12 +65,13 @@ class Recorder:
         self._part = self._number = self._earlier_bytes = 0
         self._log = self._open(overwrite)
         self._name = self._name.absolute()
-        self._commands = self._lost = self._unmarked = self._snapshot_size = 0
+        self._commands = self._lost = self._unmarked = self._snapshot_ns = self._retry_ns = 0
+        self._splitting = False
         self._cause, self._broken, self.closed = "", False, False
         self._ending, self._ending_lock = threading.Event(), threading.Lock()
         self._thread: threading.Thread | None = None
         self.first_cycle = handle.act(action(Do.RECORD))
-        self._cycle = self.first_cycle - 1
+        self._cycle = self._snapshot_cycle = self.first_cycle - 1
 
     def start(self) -> Self:
         self._thread = threading.Thread(target=self._run, name="pff-recorder", daemon=True)
@@ -80,7 +84,7 @@ class Recorder:
             self._noted.append((event, count, meaning))
 
     def flush(self) -> None:
-        drained_ns = time.monotonic_ns() + self._offset_ns
+        drained_ns, grown = time.monotonic_ns() + self._offset_ns, 0
         for item in self._handle.drain():
             if isinstance(item, Gap):
                 self._lose(item.commands, "the disk was too slow")
@@ -89,15 +93,17 @@ class Recorder:
             elif self._broken:
                 self._lose(item.commands, self._cause)
             else:
+                grown -= self._log.position.size
                 self._write_block(Block(item.data, self._cycle))
+                grown += self._log.position.size
         if not self._handle.lockstep:
             self._now_ns = max(self._now_ns, drained_ns)
         if not self._broken:
             self._write_asides()
         self._blame(self._log.sync_error)
         with self._ending_lock:
-            if self._broken and not self._ending.is_set():
-                self._handle.act(action(Do.RECORD))  # ask for a snapshot, from which to try again
+            if not self._ending.is_set() and self._wants_snapshot(grown):
+                self._handle.act(action(Do.RECORD))
 
     def close(self, patience_s: float | None = None) -> int:
         """Stop, and return the first cycle left out. A thread stuck on its disk is left to finish alone."""
@@ -156,7 +162,7 @@ class Recorder:
             self._number = max(self._number, last_part(path)) + 1
             path, overwrite = part_path(path, self._number), False
         log = Log(path, self._topics, Message("header", self._now_ns, header), overwrite)
-        self.path, self._header, self._part = path.absolute(), header, self._part + 1
+        self.path, self._part = path.absolute(), self._part + 1
         return log
 
     def _close_log(self) -> None:
@@ -171,21 +177,32 @@ class Recorder:
         self._log.close()
         self._recent.clear()
 
+    def _wants_snapshot(self, grown: int) -> bool:
+        """One is needed to try again after a loss, and to begin a part. `grown` is the last flush's size."""
+        now = self._log.position
+        next_size = now.size + now.index_size + len(now.group.parity) + 2 * grown + SUMMARY_BYTES
+        lasted_s = (self._now_ns - self._log.started_ns) / 1e9
+        self._splitting = grown > 0 and not self._broken and self._split.is_due(lasted_s, next_size)
+        stale = (
+            self._now_ns - self._snapshot_ns >= SNAPSHOT_NS
+            and self._cycle - self._snapshot_cycle >= SNAPSHOT_CYCLES
+        )
+        return self._broken or stale or (self._splitting and self._now_ns >= self._retry_ns)
+
     def _write_snapshot(self, fields: dict[str, Any]) -> None:
-        """With a copy of the header, in a chunk of their own, so that damage to it costs no command."""
-        size, lasted_s = self._log.position.size, (self._now_ns - self._log.started_ns) / 1e9
-        next_size = size + 1.1 * (size - self._snapshot_size) + self._log.position.index_size
-        if self._snapshot_size and not self._broken and self._split.is_due(lasted_s, next_size):
+        """It is vital only if a replay must start from it."""
+        if self._splitting and not self._broken and not self._ending.is_set():
             self._begin_part()
-        self._cycle, self._snapshot_size = fields["cycle"], self._log.position.size
-        header, snapshot = self._header, msgpack.packb(fields)
-        self._write([Message("header", self._now_ns, header), Message("snapshot", self._now_ns, snapshot)])
+        vital = self._broken or not self._log.position.messages[TOPICS.index("snapshot") + 1]
+        self._cycle = self._snapshot_cycle = fields["cycle"]
+        self._snapshot_ns, self._splitting = self._now_ns, False
+        self._write([Message("snapshot", self._now_ns, msgpack.packb(fields))], vital=vital)
 
     def _begin_part(self) -> None:
         try:
             log = self._open()
         except InputError as error:
-            self._number -= 1
+            self._number, self._retry_ns = self._number - 1, self._now_ns + SNAPSHOT_NS
             say(logging.WARNING, f"{error}; the recording goes on in {self.path}")
             return
         self._close_log()
@@ -214,16 +231,16 @@ class Recorder:
         if messages:
             self._write(messages)
 
-    def _write(self, messages: list[Message], commands: int = 0) -> None:
+    def _write(self, messages: list[Message], commands: int = 0, vital: bool = True) -> None:
         try:
-            self._append(messages, commands)
+            self._append(messages, commands, vital)
             self._commands, self._broken = self._commands + commands, False
         except OSError as error:
             self._lose(commands, error.strerror or str(error))
 
-    def _append(self, messages: list[Message], commands: int) -> None:
+    def _append(self, messages: list[Message], commands: int, vital: bool = True) -> None:
         before = self._log.position
-        self._log.append(messages)
+        self._log.append(messages, vital)
         self._recent.append(Written(messages[0].topic == "gap", before, commands))
 
     def _blame(self, cause: str) -> None:

@@ -27,6 +27,7 @@ class Replayed(NamedTuple):
 
     commands: np.ndarray  # of Answer
     identical: np.ndarray  # whether its bytes match those that were recorded
+    in_step: bool = True  # the cycle has missed nothing since its snapshot, so its commands can match
 
 
 class Replayer:
@@ -59,7 +60,7 @@ class Replayer:
 def _run(cycle: Cycle, block: bytes) -> Replayed:
     count = count_entries(block)[Entry.COMMAND]
     rows = Replayed(Answer.array(count), np.zeros(count, np.bool_))
-    if not _replay(cycle, np.frombuffer(bytearray(block), np.uint8), Timing.new(), Action.new(), *rows):
+    if not _replay(cycle, np.frombuffer(bytearray(block), np.uint8), Timing.new(), Action.new(), *rows[:2]):
         raise InputError(DAMAGED)
     return rows
 

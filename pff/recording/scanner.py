@@ -7,6 +7,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from mcap.opcode import Opcode
 
 from pff.errors import InputError
 from pff.recording.container import MAGIC, MAX_CHUNK_BYTES, MESSAGE, PREFIX, PROFILE, TOPICS, Message
+from pff.recording.parity import MOST_MEMBERS, Group
 
 CHUNK = struct.Struct("<BQ16xQI8sQ")  # the prefix, plain size, checksum, compression and packed size
 ZSTD, ZSTD_AT = b"\x04\0\0\0zstd", CHUNK.size - 16
@@ -28,6 +30,7 @@ class Damage(NamedTuple):
 
     start: int
     end: int
+    mended: bool = False  # all of them that mattered have been made again
 
 
 class CutShort(NamedTuple):
@@ -49,25 +52,48 @@ def scan(path: Path, limit: int | None = None) -> Iterator[list[Message] | Damag
     with path.open("rb") as opened:
         file = opened.fileno()
         size = min(os.fstat(file).st_size, limit or 1 << 63)
-        intact = at = len(MAGIC)  # the end of the last good chunk, and where the next record should be
-        while not (head := os.pread(file, CHUNK.size, at).ljust(CHUNK.size, b"\0")).startswith(DATA_END):
-            opcode, length = PREFIX.unpack_from(head)
-            end = at + PREFIX.size + length
-            if end <= size and (messages := _open(file, at, head)):
-                yield messages
-                intact = at = end
-            elif end <= size and _is_aside(head, opening=intact == len(MAGIC)):
-                at = end
-            elif (found := _find_chunk(file, intact, size)) is not None:
-                yield Damage(at if at < found else intact, found)
-                intact = at = found
-            else:
-                closed = size > len(MAGIC) and os.pread(file, len(MAGIC), size - len(MAGIC)) == MAGIC
-                if closed or not ((end > size and opcode in set(Opcode)) or _only_zeros(file, at, size)):
-                    yield Damage(at, size)
-                if not closed:
-                    yield CutShort(size)
-                return
+        for item in _walk(file, len(MAGIC), size):
+            if isinstance(item, Damage):
+                yield from _mend(file, item, size)
+            elif isinstance(item, CutShort) or item[0].topic != "parity":
+                yield item
+
+
+def _walk(file: int, start: int, size: int) -> Iterator[list[Message] | Damage | CutShort]:
+    intact = at = start  # the end of the last good chunk, and where the next record should be
+    while not (head := os.pread(file, CHUNK.size, at).ljust(CHUNK.size, b"\0")).startswith(DATA_END):
+        opcode, length = PREFIX.unpack_from(head)
+        end = at + PREFIX.size + length
+        if end <= size and _is_chunk(head) and (messages := _open(os.pread(file, end - at, at))):
+            yield messages
+            intact = at = end
+        elif end <= size and _is_aside(head, opening=intact == len(MAGIC)):
+            at = end
+        elif (found := _find_chunk(file, intact, size)) is not None:
+            yield Damage(intact, found)
+            intact = at = found
+        else:
+            closed = size > len(MAGIC) and os.pread(file, len(MAGIC), size - len(MAGIC)) == MAGIC
+            if closed or not ((end > size and opcode in set(Opcode)) or _only_zeros(file, at, size)):
+                yield Damage(intact, size)
+            if not closed:
+                yield CutShort(size)
+            return
+
+
+def _mend(file: int, damage: Damage, size: int) -> Iterator[list[Message] | Damage]:
+    """The damage, and after it the chunk that it took, if the next parity chunk can make that again."""
+    ahead = takewhile(
+        lambda item: isinstance(item, list), islice(_walk(file, damage.end, size), 2 * MOST_MEMBERS)
+    )
+    data = next((chunk[0].data for chunk in ahead if chunk[0].topic == "parity"), b"")  # type: ignore[union-attr]
+    group = Group.unpack(data)
+    lost = [member for member in group.members if damage.start <= member[0] < damage.end]
+    chunk = group.rebuild(lost[0], lambda at, count: os.pread(file, count, at)) if len(lost) == 1 else b""
+    messages = _open(chunk) if len(chunk) > CHUNK.size and _is_chunk(chunk) else []
+    yield damage._replace(mended=bool(messages or (group.members and not lost)))
+    if messages:
+        yield messages
 
 
 def _is_aside(head: bytes, opening: bool) -> bool:
@@ -78,14 +104,16 @@ def _is_aside(head: bytes, opening: bool) -> bool:
     return opcode == Opcode.MESSAGE_INDEX and length == MESSAGE_INDEX.size - PREFIX.size + entries_size
 
 
-def _open(file: int, at: int, head: bytes) -> list[Message]:
-    """The messages of the chunk that starts here with these bytes. Empty unless all of it is sound."""
-    opcode, length, size, checksum, compression, packed_size = CHUNK.unpack(head)
-    if (opcode, compression, length) != (Opcode.CHUNK, ZSTD, CHUNK.size - PREFIX.size + packed_size):
-        return []
-    if max(size, packed_size) > MAX_CHUNK_BYTES:
-        return []
-    packed = os.pread(file, packed_size, at + CHUNK.size)
+def _is_chunk(head: bytes) -> bool:
+    opcode, length, size, _, compression, packed_size = CHUNK.unpack_from(head)
+    expected = Opcode.CHUNK, ZSTD, CHUNK.size - PREFIX.size + packed_size
+    return (opcode, compression, length) == expected and max(size, packed_size) <= MAX_CHUNK_BYTES
+
+
+def _open(chunk: bytes) -> list[Message]:
+    """A chunk's messages; none unless all of it is sound."""
+    _, _, size, checksum, _, _ = CHUNK.unpack_from(chunk.ljust(CHUNK.size))
+    packed = memoryview(chunk)[CHUNK.size :]
     try:
         plain = zstandard.decompress(packed) if zstandard.frame_content_size(packed) == size else b""
     except zstandard.ZstdError:
@@ -111,7 +139,8 @@ def _find_chunk(file: int, start: int, size: int) -> int | None:
         window, at = os.pread(file, WINDOW_BYTES + CHUNK.size, base), -1
         while 0 <= (at := window.find(ZSTD, at + 1 + ZSTD_AT) - ZSTD_AT) < WINDOW_BYTES:
             head = window[at : at + CHUNK.size].ljust(CHUNK.size, b"\0")
-            if base + at + PREFIX.size + PREFIX.unpack_from(head)[1] <= size and _open(file, base + at, head):
+            length = PREFIX.size + PREFIX.unpack_from(head)[1]
+            if base + at + length <= size and _is_chunk(head) and _open(os.pread(file, length, base + at)):
                 return base + at
     return None
 

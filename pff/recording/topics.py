@@ -50,6 +50,7 @@ STANDING = [
     ),
     Topic("snapshot", "msgpack"),
     Topic("journal", "pff-journal"),
+    Topic("parity", "msgpack"),
     json_topic("gap", {"commands": "integer", "cause": "string"}),
     json_topic("command", _STAMPED | {key: JSON_TYPES[COMMAND[key].kind] for key in SAMPLE_KEYS}),
     json_topic("event", _STAMPED | {"event": "string", "count": "integer", "meaning": "string"}),

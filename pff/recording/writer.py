@@ -25,6 +25,7 @@ from mcap.opcode import Opcode
 from pff import __version__
 from pff.errors import InputError
 from pff.recording.container import MAGIC, MESSAGE, PREFIX, PROFILE, SEQUENCES, TOPICS, Message
+from pff.recording.parity import Group
 from pff.recording.topics import Topic
 from pff.writing.whole import sync_folder
 
@@ -40,13 +41,18 @@ class Position(NamedTuple):
     chunks: int
     messages: Counter[int]  # by channel; never changed in place
     time_ns: int  # of the last message
+    group: Group
 
 
 class Log:
     """One file. It syncs itself about once a second, on a thread, so that writing never waits for that."""
 
     def __init__(self, path: Path, topics: Iterable[Topic], header: Message, overwrite: bool) -> None:
-        self.path, self.position, self.started_ns = path, Position(0, 0, 0, Counter(), 0), header.time_ns
+        self.path, self.position, self.started_ns = (
+            path,
+            Position(0, 0, 0, Counter(), 0, Group()),
+            header.time_ns,
+        )
         self.sync_error = ""
         self._compressor = zstandard.ZstdCompressor(level=1)
         self._file = _create(path, overwrite)
@@ -69,8 +75,22 @@ class Log:
         if self._is_file:
             self._syncer.start()
 
-    def append(self, messages: Iterable[Message]) -> None:
-        """One chunk. A message stamped before the one ahead of it takes that one's time."""
+    def append(self, messages: Iterable[Message], vital: bool = True) -> None:
+        """One chunk, which if it is vital can be made again after damage."""
+        start, chunk = self.position.size, self._append(messages)
+        if vital:
+            self.position = self.position._replace(group=self.position.group.joined_by(start, chunk))
+        if self.position.group.is_full:
+            self._close_group()
+
+    def _close_group(self) -> None:
+        group, self.position = self.position.group, self.position._replace(group=Group())
+        if group.members:
+            with suppress(OSError):  # a disk that is nearly full has better uses
+                self._append([Message("parity", 0, group.pack())])
+
+    def _append(self, messages: Iterable[Message]) -> bytes:
+        """Returns the chunk. A message stamped before the one ahead of it takes that one's time."""
         before, pieces, size = self.position, [], 0
         counts, last_ns, places = before.messages.copy(), before.time_ns, defaultdict(list)
         for topic, time_ns, data, _ in messages:
@@ -99,7 +119,10 @@ class Log:
         except OSError:
             self._indexed = False
         index_size = before.index_size + len(entry)
-        self.position = Position(self.position.size, index_size, before.chunks + 1, counts, last_ns)
+        self.position = Position(
+            self.position.size, index_size, before.chunks + 1, counts, last_ns, before.group
+        )
+        return chunk
 
     def take_back(self, position: Position) -> None:
         """Remove all that has been appended since then."""
@@ -109,6 +132,7 @@ class Log:
 
     def finish(self) -> None:
         """End the file with its summary and index, or without them if the disk has no room."""
+        self._close_group()
         end = _pack(records.DataEnd(0))
         if self._indexed:
             with suppress(OSError):

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,11 +23,25 @@ from pff.realtime.handle import LoopHandle
 from pff.recording.parts import Split
 from pff.runtime.services import Services
 from pff.writing.kinds import KEPT
+from pff.writing.lines import postman, say
 from pff.writing.outputs import check_outputs
 
 LINGER_MS = 100  # for the answer to `stop`
 TELEMETRY_QUEUE = 10_000
-log = logging.getLogger("pff")
+warn = partial(say, logging.WARNING)
+
+
+def check_access(config: Config) -> None:
+    """Refuse endpoints or keys that no second try would mend."""
+    bus, keys = endpoints.resolve(config.bus), config.security
+    security.check(keys)
+    if len(keys.instrument_keys) not in (0, 1, len(bus.sensors)):
+        raise InputError("security.instrument_keys takes one key, or one for each sensors endpoint")
+    if not (endpoints.is_local(bus.control) or keys.key or keys.allow_open_control):
+        raise InputError(
+            f"control on {bus.control} would obey anyone who can reach this host: set security.key "
+            "(see `pff keys`), or allow it with security.allow_open_control = true"
+        )
 
 
 class FlightLoop:
@@ -48,15 +63,17 @@ class FlightLoop:
     ) -> None:
         """Checks and binds, which is quick. Compiling waits for `start`."""
         for warning in validate(config):
-            log.warning("%s", warning)
+            warn(warning)
         self.config, self.bus = config, endpoints.resolve(config.bus)
         self._lockstep, self._record, self._overwrite = lockstep, record, overwrite
         self._split = Split(split_s, split_mb)
-        self._check()
+        check_access(config)
+        self._check_recording()
         self._ended, self._failure, self._patience_s = threading.Event(), list[BaseException](), 10.0
         self._services: Services | None = None
         with ExitStack() as stack:
             self._stack = stack
+            stack.callback(postman.flush)
             self._settings: list[host.Setting] = []
             if context is None:
                 context, self._settings = host.tuned_context(config.host)
@@ -83,7 +100,7 @@ class FlightLoop:
             self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
             if self._record is not None:
                 services.record(Path(self._record), self._overwrite, self._split)
-            self._connections.start(self._relink, log.warning)  # only now, or a backlog would have grown
+            self._connections.start(self._relink, warn)  # only now, or a backlog would have grown
             tuned = threading.Event()
             self._spawn("pff-loop", lambda: self._fly(tuned))
             self._spawn("pff-services", lambda: services.run(self._control))
@@ -92,7 +109,7 @@ class FlightLoop:
             self._stack.close()
             raise
         if advice := host.advice(self._settings):
-            log.warning("%s", advice)
+            warn(advice)
         return self
 
     def wait(self, timeout_s: float | None = None) -> bool:
@@ -118,16 +135,7 @@ class FlightLoop:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _check(self) -> None:
-        keys = self.config.security
-        security.check(keys)
-        if len(keys.instrument_keys) not in (0, 1, len(self.bus.sensors)):
-            raise InputError("security.instrument_keys takes one key, or one for each sensors endpoint")
-        if not (endpoints.is_local(self.bus.control) or keys.key or keys.allow_open_control):
-            raise InputError(
-                f"control on {self.bus.control} would obey anyone who can reach this host: set security.key "
-                "(see `pff keys`), or allow it with security.allow_open_control = true"
-            )
+    def _check_recording(self) -> None:
         if self._record is not None:
             check_outputs([(self._split.first_path(Path(self._record)), KEPT)], overwrite=self._overwrite)
         elif self._split:
@@ -149,7 +157,7 @@ class FlightLoop:
             if getattr(self.config.bus, name):
                 raise
         own = f"{endpoint}-{os.getpid()}-{id(self) >> 4 & 0xFFFF:x}"
-        log.warning("another loop has the default %s endpoint, so this one's is %s", name, own)
+        warn(f"another loop has the default {name} endpoint, so this one's is {own}")
         self.bus = replace(self.bus, **{name: own})
         return self._bind(context, kind, own, queue)
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+import traceback
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import zmq
 from pff.bus import security
 from pff.bus.connections import Connections
 from pff.config import Bus
+from pff.core.events import Counts
 from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.realtime.host import Setting
@@ -20,12 +22,13 @@ from pff.recording.container import MAGIC
 from pff.recording.parts import Split
 from pff.recording.recorder import Recorder
 from pff.runtime import control
-from pff.runtime.telemetry import EVENTS, Publisher, Throttle, slow_topics
+from pff.runtime.chronicle import Chronicle
+from pff.runtime.telemetry import EVENTS, Publisher, slow_topics
+from pff.writing.lines import postman, say
 
 SAMPLES_S = 0.1
 STATUS_S = 0.5
 CLOSING_S = 2.0  # how long `stop_recording` waits for the disk before it answers
-log = logging.getLogger("pff")
 
 
 class Services:
@@ -34,7 +37,8 @@ class Services:
         self.settings: list[Setting] = []
         self._handle, self._bus, self._publisher = handle, bus, Publisher(telemetry)
         self._counts = Counter(dict.fromkeys(EVENTS, 0))  # its keys never change, so any thread may read it
-        self._connections = connections
+        self._connections, self._dropped = connections, postman.dropped
+        self._chronicle = Chronicle(self._publisher, self.status)
 
     def run(self, requests: zmq.Socket) -> None:
         """Serve until the loop stops."""
@@ -49,32 +53,37 @@ class Services:
             if now_s >= samples_s:
                 self._publish(now_s >= status_s)
                 samples_s, status_s = now_s + SAMPLES_S, now_s + STATUS_S if now_s >= status_s else status_s
-        self._publish(True)
+        self._publish(with_status=True, last=True)
 
     def record(self, path: Path, overwrite: bool, split: Split) -> Recorder:
         self.recorder = Recorder(self._handle, path, overwrite, split, lambda: slow_topics(self.status()))
         return self.recorder.start()
 
-    def _publish(self, with_status: bool) -> None:
+    def _publish(self, with_status: bool, last: bool = False) -> None:
         watched = self._publisher.is_watched()
         if watched:
             self._publisher.samples(self._handle.samples())
         else:
             self._handle.skip_samples()
-        if with_status:
-            self._publisher.events(self._all_counts())
-            if watched:
-                self._publisher.status(self.status())
+        risen = self._chronicle.look(self._all_counts(), self._handle.holding, time.monotonic(), last)
+        for name in risen.keys() - Counts.meanings.keys():  # the journal has the cycle's own
+            if self.recorder is not None:
+                self.recorder.note(name, risen[name], EVENTS[name])
+        if with_status and watched:
+            self._publisher.status(self.status())
 
     def _all_counts(self) -> dict[str, int]:
         bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._handle.counts()
         own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
         own += self._connections.counts.copy()
+        own["log_loss"] = postman.dropped - self._dropped
         return counts | {name: own[name] for name in EVENTS if name not in counts}
 
     def status(self) -> dict[str, Any]:
-        counts = self._all_counts()
-        return self._handle.status() | {
+        counts, status = self._all_counts(), self._handle.status()
+        return status | {
+            "reasons": status.get("reasons", []),
+            "last_event": self._chronicle.times_s,
             "counts": counts,
             "events": {name: meaning for name, meaning in EVENTS.items() if counts[name]},
             "timing": self._handle.timing(),
@@ -100,7 +109,7 @@ class Services:
         except (InputError, OSError) as error:
             reason = str(error)[:1000]
         except Exception as error:  # a bug here must not cost the operator control of the loop
-            log.exception("a control request failed")
+            say(logging.ERROR, f"a control request failed\n{traceback.format_exc()}".rstrip())
             reason = f"internal error: {type(error).__name__}"
         self._counts["request_refused"] += 1
         return {"ok": False, "reason": reason}
@@ -121,7 +130,7 @@ class Services:
             self._counts.subtract(self._counts.copy())
             self._connections.counts.clear()
             security.refusals.clear()
-            self._publisher.throttle = Throttle()
+            self._chronicle, self._dropped = Chronicle(self._publisher, self.status), postman.dropped
         return {"cycle": cycle}
 
     def _start_recording(self, request: control.StartRecording) -> dict[str, Any]:

@@ -1,8 +1,7 @@
-"""Telemetry as PlotJuggler takes it, [topic, map of numbers], and the throttling of events."""
+"""Telemetry as PlotJuggler takes it, [topic, map of numbers]."""
 
-import logging
+import re
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import msgpack
@@ -19,35 +18,17 @@ EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not
     "key_refused": "a peer's key is not authorised",
     "handshake_failed": "a connection to an instrument failed in its handshake; the loop's log says why",
     "peer_dropped": "a peer broke ZeroMQ's protocol, stalled in its handshake or was one too many",
+    "log_loss": "a line of the log was dropped, because nothing was reading it",
 }
-FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
+REWORD_S = 60.0  # how long a reason keeps its figures, since a viewer makes a series of each new key
 MOST_CHANGES = 1000  # of subscriptions at one look, so that a flood of them cannot shut out control
-log = logging.getLogger("pff")
-
-
-class Throttle:
-    """Reports an event at once, then ever more rarely while it keeps coming. No occurrence goes untold."""
-
-    def __init__(self) -> None:
-        self._told: dict[str, int] = {}
-        self._pauses: dict[str, tuple[float, float]] = {}  # when each ends, and its length
-
-    def due(self, counts: dict[str, int], now_s: float) -> Iterator[tuple[str, int]]:
-        """Each event to report now, with how often it came since its last report."""
-        for name in EVENTS:
-            new = counts[name] - self._told.get(name, 0)
-            ends_s, pause_s = self._pauses.get(name, (-np.inf, 0.0))
-            if new > 0 and now_s >= ends_s:
-                pause_s = min(2 * pause_s, LONGEST_PAUSE_S) if now_s < ends_s + pause_s else FIRST_PAUSE_S
-                self._told[name], self._pauses[name] = counts[name], (now_s + pause_s, pause_s)
-                yield name, new
 
 
 class Publisher:
     """On an XPUB socket, which tells who subscribes, so that nothing is made for nobody."""
 
     def __init__(self, socket: zmq.Socket) -> None:
-        self._socket, self.throttle, self._topics = socket, Throttle(), set[bytes]()
+        self._socket, self._topics, self._reasons, self._reasons_s = socket, set[bytes](), list[str](), 0.0
         self._epoch_s = time.time() - time.monotonic()  # fixed, so that a clock step cannot fold a plot
 
     def is_watched(self) -> bool:
@@ -62,13 +43,13 @@ class Publisher:
                 self._topics.discard(change[1:])
         return bool(self._topics)
 
-    def events(self, counts: dict[str, int]) -> None:
-        now_s = time.monotonic()
-        for name, new in self.throttle.due(counts, now_s):
-            self._send(
-                f"event/{name}", {"timestamp": self._epoch_s + now_s, "count": new, "total": counts[name]}
-            )
-            log.info("%s%s: %s", name, f" ({new} times)" if new > 1 else "", EVENTS[name])
+    def unix_s(self, monotonic_s: float) -> float:
+        return self._epoch_s + monotonic_s
+
+    def event(self, name: str, new: int, total: int) -> None:
+        self._send(
+            f"event/{name}", {"timestamp": self.unix_s(time.monotonic()), "count": new, "total": total}
+        )
 
     def samples(self, samples: np.ndarray) -> None:
         columns = {"timestamp": self._epoch_s + 1e-9 * samples["timing"]["sent_ns"]}
@@ -79,13 +60,24 @@ class Publisher:
             self._send("command", dict(zip(columns, row, strict=True)))
 
     def status(self, status: dict[str, Any]) -> None:
-        stamp = {"timestamp": self._epoch_s + time.monotonic()}
+        """Telemetry holds only numbers, so each of the loop's reasons is a key, whose value is its place."""
+        now_s, reasons = time.monotonic(), status["reasons"]
+        if list(map(gist, reasons)) != list(map(gist, self._reasons)) or now_s > self._reasons_s + REWORD_S:
+            self._reasons, self._reasons_s = reasons, now_s
+        stamp = {"timestamp": self.unix_s(now_s)}
+        self._send("why", stamp | {reason: place for place, reason in enumerate(self._reasons, 1)})
+        self._send("last_event", stamp | status["last_event"])
         for topic, numbers in slow_topics(status).items():
             self._send(topic, stamp | numbers)
 
     def _send(self, topic: str, numbers: dict[str, float]) -> None:
         self._socket.send(topic.encode(), zmq.SNDMORE)
         self._socket.send(msgpack.packb(numbers))
+
+
+def gist(reason: str) -> str:
+    """A reason without its measurements, which may change from one frame to the next."""
+    return re.sub(r"[-+]?[\d.]+(e[-+]?\d+)? (?:[pnµm]?m|Hz)\b", "", reason)
 
 
 def slow_topics(status: dict[str, Any]) -> dict[str, dict[str, float]]:

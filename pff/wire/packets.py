@@ -1,5 +1,6 @@
 """The packets on `sensors` and `commands`, for Python peers. One packet is one MessagePack map."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 
 import msgpack
@@ -8,6 +9,7 @@ import msgspec
 from pff.errors import InputError
 
 VERSION = 1
+_UNREADABLE = object()
 
 
 class Status(IntEnum):
@@ -99,14 +101,38 @@ def pack(packet: Packet) -> bytes:
 def unpack(data: bytes) -> Packet:
     """Read one packet, skipping unknown keys. Raises InputError if it is malformed."""
     try:
-        fields = msgpack.unpackb(data, strict_map_key=False, unicode_errors="replace")
+        fields = _value(data)
+        if fields is _UNREADABLE:  # perhaps only in a value that is not needed
+            fields = dict(_pairs(data))
         if isinstance(fields, dict):
             if fields.get("v", VERSION) != VERSION:
                 raise ValueError(f"protocol version {fields['v']!r} is not {VERSION}")
             fields = {key: _whole(value) for key, value in fields.items() if isinstance(key, str)}
         return msgspec.convert(fields, Packet)
     except (ValueError, TypeError, msgspec.ValidationError, msgpack.UnpackException) as error:
-        raise InputError(f"malformed packet: {error or type(error).__name__}") from None
+        raise InputError(f"malformed packet: {str(error) or type(error).__name__}") from None
+
+
+def _value(data: bytes) -> object:
+    """Python has no form for some of MessagePack, such as a map whose keys are arrays."""
+    try:
+        return msgpack.unpackb(data, strict_map_key=False, unicode_errors="replace")
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        return _UNREADABLE
+
+
+def _pairs(data: bytes) -> Iterator[tuple[str, object]]:
+    """A map's keys and values, each read on its own."""
+    unpacker = msgpack.Unpacker(unicode_errors="replace")
+    unpacker.feed(data)
+    for _ in range(unpacker.read_map_header()):
+        key, start = unpacker.unpack(), unpacker.tell()
+        if not isinstance(key, str):
+            raise ValueError("a key is not a string")
+        unpacker.skip()
+        yield key, _value(data[start : unpacker.tell()])
+    if unpacker.tell() != len(data):
+        raise ValueError("more follows its map")
 
 
 def _whole(value: object) -> object:

@@ -6,8 +6,10 @@ One thread hands them to the `pff` logger. While it is blocked they queue, and t
 import logging
 import os
 import queue
+import select
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 QUEUE_LINES = 256
 log = logging.getLogger("pff")
@@ -56,10 +58,24 @@ class Stderr(logging.Handler):
         return True
 
 
+@contextmanager
+def logged_to_stderr() -> Iterator[None]:
+    handler, level = Stderr(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        postman.flush()
+        log.setLevel(level)
+        log.removeHandler(handler)
+
+
 def write_all(descriptor: int, data: bytes) -> None:
     """Past Python's buffers and their locks. A stream that has closed takes nothing."""
     with suppress(OSError):
         while data:
+            select.select([], [descriptor], [])  # another program may have made the stream non-blocking
             data = data[os.write(descriptor, data) :]
 
 

@@ -14,12 +14,12 @@ import pytest
 from typer.main import get_command
 
 import hwsim.cli
-import pff.cli
+import pff.cli.commands
 from tests.processes import PATIENCE_S
 
 ROOT, BIN = Path(__file__).parents[2], Path(sys.executable).parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PROGRAMS = {"pff": get_command(pff.cli.app), "hwsim": get_command(hwsim.cli.app)}
+PROGRAMS = {"pff": get_command(pff.cli.commands.app), "hwsim": get_command(hwsim.cli.app)}
 # A reader waits for the loop before the next step.
 AWAIT_LOOP = """until pff ctl status --json | grep -q '"good": [1-9]'; do sleep 0.2; done\n"""
 

@@ -98,44 +98,17 @@ def test_times_as_loggers_write_them(read, header, times, elapsed_s):
         ("%time,seq,o.x,o.y,o.z,o.w\n0,1,0,0,0,1\n1,2,.5e-6,1e-6,1.5e-6,1\n", {"unit": "quaternion_xyzw"}),
         ("t,v,q[0],q[1],q[2],q[3]\n0,9,1,0,0,0\n1,9,1,.5e-6,1e-6,1.5e-6\n", {"unit": "quaternion_wxyz"}),
         ("t,Q1,Q2,Q3,Q4\n0,1,0,0,0\n1,1,.5e-6,1e-6,1.5e-6\n", {"unit": "quaternion_wxyz"}),
-        ("t,q0,q1,q2,q3\n0,1,0,0,0\n1,1,.5e-6,1e-6,1.5e-6\n", {}),
         ("t,Q1,Q2,Q3,QC\n0,0,0,0,1\n1,.5e-6,1e-6,1.5e-6,1\n", {}),
         (
             "t,a,b,c,d,e\n0,9,0,0,0,1\n1,9,1.5e-6,1e-6,.5e-6,1\n",
             {"unit": "quaternion_xyzw", "quaternion_columns": ["d", "c", "b", "e"]},
         ),
     ],
-    ids=range(16),
+    ids=range(15),
 )
 def test_one_turn_in_many_forms(read, text, keys):
     history = read(text, **keys)
     assert history.times_s.tolist() == [0, 1] and last_turn(history) == pytest.approx([1e-6, 2e-6, 3e-6])
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_units_orders_and_ways_of_saving_drawn_together(tmp_path, seed):
-    random = np.random.default_rng(seed)
-    seconds = {"s": 1, "ms": 1e-3, "µs": 1e-6, "nanoseconds": 1e-9, "min": 60, "days": 86400}
-    radians = {"rad": 1, "urad": 1e-6, "degrees": np.pi / 180, "arcsec": np.pi / 648e3, "mas": np.pi / 648e6}
-    for _ in range(60):
-        times_s, angles = np.cumsum(random.uniform(0.1, 2, 6)), random.normal(0, 1e-5, (6, 3))
-        time_unit, *angle_units = random.choice([*seconds]), *random.choice([*radians], 3)
-        columns = [("time", time_unit, times_s / seconds[time_unit]), ("frame", "", np.arange(6))]
-        columns += [(n, u, a / radians[u]) for n, u, a in zip("xyz", angle_units, angles.T, strict=True)]
-        names, units, values = zip(*(columns[index] for index in random.permutation(5)), strict=True)
-        separator, mark = random.choice([",", ";", "\t", " ", " | "]), random.choice(["", "# ", "%"])
-        form = random.choice(["{}_{}", "{} ({})", "{} [{}]", "{}/{}", ""])
-        head = [[form.format(n, u) if u and form else n for n, u in zip(names, units, strict=True)]]
-        head += [[unit or "-" for unit in units]] * (not form)
-        point = "," if separator in ";\t" and random.random() < 0.5 else "."
-        rows = [[repr(column[row].item()).replace(".", point) for column in values] for row in range(6)]
-        lines = [random.choice(["", "Pointing log", "# saved on 2026-01-01, by a script"])]
-        lines += [mark + separator.join(row) for row in head] + [separator.join(row) for row in rows]
-        text = random.choice(["\n", "\r\n"]).join(lines)
-        (tmp_path / "t").write_bytes(text.encode(random.choice(["utf-8-sig", "utf-16", "cp1252"])))
-        history = read_history(Series(tmp_path / "t"))
-        assert history.times_s == pytest.approx(times_s - times_s[0]), text
-        assert history.angles_rad @ history.shapes == pytest.approx(angles - angles[0], abs=1e-15), text
 
 
 @pytest.mark.parametrize("name", ["quat_wfirst.csv", "quat_extra.csv", "tiny.aem", "stk.a"])

@@ -5,6 +5,9 @@ import sys
 
 import pytest
 
+from pff.config import Host
+from pff.realtime import host
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="host tuning is for Linux")
 
 SCRIPT = """
@@ -45,3 +48,10 @@ def test_an_ordinary_user_is_refused_and_advised_in_one_line():
     assert (obtained["priority"], obtained["io_priority"], obtained["lock_memory"]) == (0, 0, False)
     assert obtained["io_cpu"] != 1000
     assert "ulimit -r" in advice and "ulimit -l" in advice and "\n" not in advice
+
+
+def test_a_real_time_thread_has_no_timer_slack_to_report(monkeypatch):
+    monkeypatch.setattr(host, "_set_timer_slack", lambda _: 0)
+    for policy, names in ((os.SCHED_FIFO, []), (os.SCHED_OTHER, ["timer_slack_ns"])):
+        monkeypatch.setattr(os, "sched_getscheduler", lambda _, policy=policy: policy)
+        assert [setting.name for setting in host.tune_thread(Host())] == names

@@ -13,7 +13,7 @@ def accounted(*paths):
         for block, replayed in recording.replays():
             assert replayed.identical.all()
             cycles += block.commands["cycle"].tolist()
-        assert not recording.damaged and not recording.unreplayed
+        assert not recording.damaged
         lost += sum(loss.commands for loss in recording.losses)
     return cycles, lost
 

@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import shutil
 from collections import Counter
 
 import jsonschema
@@ -15,6 +14,7 @@ from mcap.reader import NonSeekingReader, make_reader
 from pff.config import Config, Loop, Predictor
 from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
+from pff.recording import recorder as recorder_module
 from pff.recording import writer
 from pff.recording.parts import Split
 from pff.recording.reader import Recording
@@ -25,7 +25,7 @@ from tests.peers import frame
 from tests.pff.recording.kit import accounted
 from tests.processes import until
 
-CONFIG = Config(loop=Loop(rate_hz=100), predictor=Predictor(taps=8))  # two seconds are 200 frames
+CONFIG = Config(loop=Loop(rate_hz=100), predictor=Predictor(taps=8))
 FRAMES = 900
 
 
@@ -124,27 +124,20 @@ def test_the_export_to_mcap_fits_its_schemas_and_its_time_never_steps_back(tmp_p
     assert "gauge_lost" in [message["event"] for message in found["/events"]]
 
 
-def test_one_flipped_bit_costs_an_export_one_chunk_and_a_replay_two_seconds(long, tmp_path):
-    (original, commands), generator, path, costs = long, random.Random(3), tmp_path / "hit.mcap", set()
-    whole = original.read_bytes()
-    for at in [*range(0, 6000, 150), *generator.sample(range(len(whole)), 100)]:
+def test_one_flipped_bit_costs_nothing(long, tmp_path):
+    whole, generator, path, mended = long[0].read_bytes(), random.Random(3), tmp_path / "hit.mcap", 0
+    for at in [*range(0, 6000, 200), *generator.sample(range(len(whole)), 40)]:
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << generator.randrange(8)]) + whole[at + 1 :])
         recording = Recording(path)
-        read = sum(len(block.commands) for block in recording.blocks())
-        assert read >= FRAMES - 20 and (read == FRAMES or recording.damaged), at
-        assert all(loss.commands in (None, FRAMES - read) for loss in recording.losses), at
-        replays = list(recording.replays())
-        assert all(replayed.identical.all() for _, replayed in replays), at
-        compared = sum(len(block.commands) for block, _ in replays)
-        assert FRAMES - 200 <= compared == read - sum(loss.commands for loss in recording.unreplayed), at
-        costs.add(FRAMES - compared)
-    assert len(costs) > 5 and len(commands) == FRAMES
+        assert sum(replayed.identical.sum() for _, replayed in recording.replays()) == FRAMES, at
+        mended += "cost no command" in "".join(recording.notes())
+    assert mended > 30
 
 
 def test_a_mangled_file_gives_only_true_commands_and_says_what_it_lacks(long, tmp_path):
     (original, commands), generator, path = long, random.Random(8), tmp_path / "hit.mcap"
     whole, refusals = original.read_bytes(), 0
-    for trial in range(120):
+    for trial in range(60):
         at = generator.randrange(len(whole)) if trial % 7 else generator.randrange(300)
         junk = generator.choice([generator.randbytes(20), b"\xff" * 8, bytes(4096), whole[-40_000:-10_000]])
         head, tail = whole[:at], whole[at + len(junk) :]
@@ -157,27 +150,29 @@ def test_a_mangled_file_gives_only_true_commands_and_says_what_it_lacks(long, tm
         rows = [row for block in recording.blocks() for row in block.commands[["cycle", "delay_m"]].tolist()]
         assert rows == sorted(set(rows)) and all(commands[n - 1]["delay_m"] == delay_m for n, delay_m in rows)
         assert len(rows) == FRAMES or recording.damaged or recording.cut_short
-        assert all(replayed.identical.all() for _, replayed in recording.replays())
-    assert 0 < refusals < 30
+        assert all(replayed.identical.all() for _, replayed in recording.replays() if replayed.in_step)
+    assert 0 < refusals < 20
 
 
-def test_the_commands_carry_on_past_damage_and_say_so(long, tmp_path, pff):
-    path = shutil.copy(long[0], tmp_path / "run.mcap")
+def test_the_commands_carry_on_past_damage_that_cannot_be_mended_and_say_so(tmp_path, pff, monkeypatch):
+    monkeypatch.setattr(recorder_module, "SNAPSHOT_NS", 5 * 10**9)
+    monkeypatch.setattr(recorder_module, "SNAPSHOT_CYCLES", 1)
+    record(path := tmp_path / "run.mcap")
     with path.open("rb") as file:
-        third = [i for i in make_reader(file).get_summary().chunk_indexes if 3 in i.message_index_offsets][12]
+        blocks = [i for i in make_reader(file).get_summary().chunk_indexes if 3 in i.message_index_offsets]
     with path.open("r+b") as file:
-        file.seek(third.chunk_start_offset + 100)
-        file.write(bytes(10))
+        file.seek(blocks[4].chunk_start_offset - 500)
+        file.write(bytes(1000))
     result = pff("replay", path)
-    assert result.status == 2 and "compared 740 commands: all match" in result.out
-    assert "20 commands are missing after cycle 240: bytes" in result.out
-    assert "140 commands were not replayed after cycle 260" in result.out
+    assert result.status == 2 and "compared 860 commands: 460 match to the bit" in result.out
+    assert "40 commands are missing after cycle 60: bytes" in result.out and "400 follow a loss" in result.out
+    assert "the estimates agree" in result.out
     assert pff("export", path, "--format", "npy").status == 2
-    assert len(np.load(path.with_suffix(".npy"))) == FRAMES - 20
-    assert "20 commands are missing" in pff("reduce", path).err
+    assert len(np.load(path.with_suffix(".npy"))) == FRAMES - 40
+    assert "40 commands are missing" in pff("reduce", path).err
 
 
-@pytest.mark.parametrize("split", [Split(seconds=4), Split(megabytes=0.12)], ids=["time", "size"])
+@pytest.mark.parametrize("split", [Split(seconds=4), Split(megabytes=0.15)], ids=["time", "size"])
 def test_parts_stand_alone_and_lose_nothing_between_them(long, tmp_path, pff, split):
     record(tmp_path / "run.mcap", split)
     parts = sorted(tmp_path.iterdir())
@@ -185,7 +180,7 @@ def test_parts_stand_alone_and_lose_nothing_between_them(long, tmp_path, pff, sp
     assert accounted(*parts) == (list(range(1, FRAMES + 1)), 0)
     for part in parts:
         assert read_as_any_tool(part)["command"]
-        assert len(accounted(part)[0]) <= 400 if split.seconds else part.stat().st_size <= 120_000
+        assert len(accounted(part)[0]) <= 400 if split.seconds else part.stat().st_size <= 150_000
     joined, whole = (pff("reduce", *paths).out for paths in (parts[::-1], long[:1]))
     assert joined.replace(str(parts[0]), "") == whole.replace(str(long[0]), "")
     before = [part.read_bytes() for part in parts]

@@ -9,8 +9,9 @@ from rich.console import Console
 
 from pff.bus import sockets
 from pff.config import Telemetry
-from pff.ground.watch import Dashboard
-from pff.runtime.telemetry import EVENTS, HEALTH, MODES, Throttle
+from pff.ground.dashboard import Dashboard
+from pff.runtime.chronicle import Throttle
+from pff.runtime.telemetry import EVENTS, HEALTH, MODES
 from tests.peers import ROOT, error_m
 from tests.processes import PATIENCE_S
 
@@ -87,5 +88,5 @@ def test_the_dashboard_ignores_junk_and_shows_silence(fly, context, bus):
         dashboard.take(frames, 9.0)
     for now_s, words in ((1.0, "WAITING"), (10.0, "NO TELEMETRY FOR 10 s")):
         with (console := Console(width=80)).capture() as screen:
-            console.print(dashboard.draw(now_s, 80))
+            console.print(dashboard.draw(now_s, console))
         assert words in screen.get()
