@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from hwsim.cli.options import Overwrite
 from pff.errors import InputError
 
 MAX_FRAMES = 20_000_000  # for one case, since every frame's times are kept
@@ -64,6 +65,7 @@ def latency(
             "echo_ratio or slowdown.",
         ),
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Measure the sensor-to-command latency on this host, beside a bare echo and an empty timer loop.
 
@@ -74,9 +76,11 @@ def latency(
     from rich.progress import Progress
 
     from hwsim.latency import measurement, output, race
+    from hwsim.report.terminal import say
     from pff.bus import native
     from pff.configure import load_config, validate
-    from pff.writing.outputs import check_output, check_picture
+    from pff.writing.outputs import check_outputs
+    from pff.writing.whole import write_whole
 
     if not native.AVAILABLE:
         raise InputError("hwsim latency needs 64-bit Linux")
@@ -97,8 +101,7 @@ def latency(
         measurement.parse_limits(limit or (), bool(compare)),
         measurement.load_saved(compare) if compare else {},
     )
-    check_picture(plot)
-    check_output(json_file, b"{")
+    check_outputs([(json_file, output.RUN), (plot, output.TAILS)], [config, compare], overwrite)
 
     with Progress(
         console=Console(stderr=True), transient=True, auto_refresh=False, disable=not sys.stderr.isatty()
@@ -116,10 +119,8 @@ def latency(
         )
     run["breaches"] = measurement.breaches(run, limits, saved)
     if json_file:
-        json_file.write_text(json.dumps(run, indent=1) + "\n")
+        write_whole(json_file, json.dumps(run, indent=1) + "\n")
     if plot:
         output.plot(run, plot)
-    output.show(Console(highlight=False), run, saved)
-    for breach in run["breaches"]:
-        print(f"FAIL {breach}")
+    say(*output.describe(run, saved), *(f"FAIL {breach}" for breach in run["breaches"]))
     raise typer.Exit(1 if run["breaches"] else 0)

@@ -4,22 +4,21 @@ from pathlib import Path
 from typing import Any
 
 from rich import box
-from rich.console import Console
+from rich.console import RenderableType
 from rich.table import Table
 
 from hwsim.latency.figures import STAGES, Figures, ratio
 from hwsim.latency.measurement import MEASURES, key_of
+from pff.writing.kinds import json_with, picture
+from pff.writing.whole import save_picture
 
+RUN = json_with("run of hwsim latency", "machine", "cases", "highest_sustained_hz")
+TAILS = picture("plot of hwsim latency")
 COLOURS = {"pff": "#1f6fb2", "echo": "#d9822b", "timer": "#777777"}
 
 
-def show(console: Console, run: Figures, saved: dict[Any, dict[str, float | None]]) -> None:
+def describe(run: Figures, saved: dict[Any, dict[str, float | None]]) -> list[RenderableType]:
     settings, cases = run["settings"], run["cases"]
-    console.print(
-        f"{run['machine']}; cores {settings['placement']}; {settings['duration_s']:g} s each", markup=False
-    )
-    alike = f"{settings['wire']} wire, {_waiting(settings)}"
-    console.print(f"The loop and the echo: {alike}. The probe: {settings['peer']} wire.")
     trips = table(
         "From the intended tick to the command, µs",
         "case",
@@ -68,13 +67,16 @@ def show(console: Console, run: Figures, saved: dict[Any, dict[str, float | None
         verdicts.add_row(
             label, *ratios, *map(cell, ours["cost_nm"].values()), "yes" if case["sustained"] else "no"
         )
-    console.print(trips, inside, causes, verdicts)
-    if saved:
-        console.print(_comparison(cases, saved))
-    for transport, rate_hz in run["highest_sustained_hz"].items():
-        console.print(
+    return [
+        f"{run['machine']}; cores {settings['placement']}; {settings['duration_s']:g} s each",
+        f"Loop and echo: {settings['wire']} wire, {_waiting(settings)}. The probe: {settings['peer']}.",
+        *(trips, inside, causes, verdicts),
+        *([_comparison(cases, saved)] if saved else []),
+        *(
             f"Highest rate sustained over {transport}: {f'{rate_hz:g} Hz' if rate_hz else 'none of these'}"
-        )
+            for transport, rate_hz in run["highest_sustained_hz"].items()
+        ),
+    ]
 
 
 def table(title: str, *headings: str) -> Table:
@@ -144,4 +146,4 @@ def plot(run: Figures, path: Path) -> None:
     figure.supxlabel("time from the intended tick (µs)")
     figure.supylabel("share of frames that took longer")
     figure.suptitle(run["machine"], fontsize="small", parse_math=False)
-    figure.savefig(path, dpi=110)
+    save_picture(figure, path, TAILS, dpi=110)

@@ -57,6 +57,10 @@ class BusLink:
     def owns_software(self) -> bool:
         return not self._software.running
 
+    @property
+    def wire(self) -> str:
+        return self._cable.wire
+
     def open(self) -> None:
         """Bind, start the software, and unless the instrument is only being served, wait for its pong."""
         self._folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="hwsim-")))

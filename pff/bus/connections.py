@@ -29,6 +29,7 @@ RECONNECT_S = 0.01
 CONNECT_S = 2.0
 HANDSHAKE_S = 5.0
 RETURN_S = 0.002  # between looks at whether the port has given a link back
+REPEAT_S = 60.0  # before the same complaint is made again
 LINGER_MS = 100  # for the last packet in libzmq's queue
 PACKET_BYTES = 256  # a usual one, to size a queue
 INBOX_BYTES = 2 * (MAX_PACKET_BYTES + 1)  # a packet that is cut to half of this is still seen to be oversize
@@ -65,6 +66,7 @@ class Connections:
             endpoint: direct and not security.key and not endpoint.startswith("inproc://")
             for endpoint in (publish_at, *subscribe_to)
         }
+        self._quiet_until_s: dict[str, float] = {}
         self._places: set[int] = set()
         self._threads: list[threading.Thread] = []
         self._lock, self._seats = threading.Lock(), threading.Semaphore(MAX_PEERS)
@@ -242,8 +244,10 @@ class Connections:
     def _blame(self, event: str, endpoint: str, why: str) -> None:
         complaint = f"no link with a peer on {endpoint}: {why}"
         with self._lock:
-            news, self.complaint = complaint != self.complaint, complaint
+            self.complaint = complaint
             self.counts[event] += 1
+            if news := time.monotonic() >= self._quiet_until_s.get(complaint, 0.0):
+                self._quiet_until_s[complaint] = time.monotonic() + REPEAT_S
         if news:
             self._complain(complaint)
 

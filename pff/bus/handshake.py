@@ -1,14 +1,14 @@
-"""The start of a ZeroMQ connection with no security (ZMTP 3.0 and 3.1, NULL). The caller brings the I/O."""
+"""The start of a ZeroMQ connection with no security (ZMTP 2.0 to 3.1). The caller brings the I/O."""
 
 from collections.abc import Callable
 
 SIGNATURE = b"\xff" + bytes(8) + b"\x7f"
 GREETING = (SIGNATURE + b"\x03\x01NULL").ljust(64, b"\0")
-VERSION_END, MECHANISM_END = 12, 32
+MINOR, MECHANISM, MECHANISM_BYTES = 11, 12, 20  # where they start in a greeting
 LONG, COMMAND = 2, 4
 MAX_READY_BYTES = 65_536
-PARTNERS = {"PUB": (b"SUB", b"XSUB"), "SUB": (b"PUB", b"XPUB")}
-OTHER_KINDS = b"PUB XPUB SUB XSUB PUSH PULL REQ REP DEALER ROUTER PAIR".split()
+PARTNERS = {"PUB": "SUB", "SUB": "PUB"}
+KINDS = ("PAIR", "PUB", "SUB", "REQ", "REP", "DEALER", "ROUTER", "PULL", "PUSH", "XPUB", "XSUB")
 
 
 class HandshakeError(Exception):
@@ -20,33 +20,41 @@ def shake_hands(kind: str, read: Callable[[int], bytes], write: Callable[[bytes]
 
     Each step waits for the peer's, since libzmq hangs up on a mismatch without saying what it is itself.
     """
-    write(GREETING[:VERSION_END])
-    if read(1) != SIGNATURE[:1] or not read(9)[-1] & 1:
+    write(GREETING[:MINOR])
+    if read(1) != SIGNATURE[:1] or not read(9)[-1] & 1 or not (major := read(1)[0]):
         raise HandshakeError("it does not speak ZeroMQ's protocol")
-    if (major := read(1)[0]) < 3:
-        raise HandshakeError("it speaks the protocol of ZeroMQ 3 or older, which needs bus.direct = false")
+    if major < 3:  # ZMTP 2.0 ends with the socket's kind as a number, and a frame that may name it
+        write(bytes([KINDS.index(kind), 0, 0]))
+        number, _, size = read(3)
+        read(size)
+        _check_partner(kind, KINDS[number] if number < len(KINDS) else "")
+        return False
+    write(GREETING[MINOR:MECHANISM])
     minor = read(1)[0]
-    write(GREETING[VERSION_END:])
-    mechanism = read(len(GREETING) - VERSION_END)[: MECHANISM_END - VERSION_END].rstrip(b"\0")
+    write(GREETING[MECHANISM:])
+    mechanism = read(len(GREETING) - MECHANISM)[:MECHANISM_BYTES].rstrip(b"\0")
     if mechanism == b"CURVE":
         raise HandshakeError("it uses CURVE, and security.key is not set here")
     if mechanism != b"NULL":
         raise HandshakeError("it uses a security mechanism other than CURVE")
     write(command(b"READY", b"\x0bSocket-Type" + len(kind).to_bytes(4) + kind.encode()))
-    theirs = _properties(_read_ready(read)).get(b"socket-type")
-    if theirs not in PARTNERS[kind]:
-        what = f"a {theirs.decode()} socket" if theirs in OTHER_KINDS else "some other socket"
-        raise HandshakeError(f"it is {what}, where a {PARTNERS[kind][0].decode()} socket belongs")
+    _check_partner(kind, _properties(_read_ready(read)).get(b"socket-type", b"").decode("latin-1"))
     return (major, minor) >= (3, 1)
 
 
 def subscription(speaks_3_1: bool) -> bytes:
-    """The frame that subscribes to everything."""
+    """The frame that subscribes to everything. Before ZMTP 3.1 it was a message."""
     return command(b"SUBSCRIBE", b"") if speaks_3_1 else b"\x00\x01\x01"
 
 
 def command(name: bytes, body: bytes) -> bytes:
     return bytes([COMMAND, 1 + len(name) + len(body), len(name)]) + name + body
+
+
+def _check_partner(ours: str, theirs: str) -> None:
+    if theirs.removeprefix("X") != PARTNERS[ours]:
+        what = f"a {theirs} socket" if theirs in KINDS else "some other socket"
+        raise HandshakeError(f"it is {what}, where a {PARTNERS[ours]} socket belongs")
 
 
 def _read_ready(read: Callable[[int], bytes]) -> bytes:

@@ -44,9 +44,13 @@ def program(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("mode", [["--lockstep"], []], ids=["lockstep", "real time"])
-def test_the_c_instrument_gets_exact_commands(program, bus, tmp_path, mode):
-    with flying(bus, tmp_path, *mode):
+@pytest.mark.parametrize(
+    ("mode", "wire"),
+    [(["--lockstep"], "--direct"), ([], "--direct"), (["--lockstep"], "--no-direct")],
+    ids=["lockstep", "real time", "libzmq"],
+)
+def test_the_c_instrument_gets_exact_commands(program, bus, tmp_path, mode, wire):
+    with flying(bus, tmp_path, *mode, wire):
         said = subprocess.check_output(
             [program, bus.sensors, bus.commands, "1000", *mode], text=True, timeout=200
         )

@@ -143,11 +143,20 @@ def test_the_handshake_reads_no_byte_beyond_its_own(version, speaks_3_1):
     assert shake("SUB", theirs) == (speaks_3_1, greeting() + ready(b"SUB"), b"rest")
 
 
+def test_a_peer_of_zmtp_2_is_greeted_in_its_own_way():
+    start = greeting()[:10]
+    assert shake("SUB", start + b"\x01\x01" + frame(b"name") + b"rest") == (
+        False,
+        start + b"\3\2\0\0",
+        b"rest",
+    )
+
+
 @pytest.mark.parametrize(
     ("theirs", "why"),
     [
         (b"GET / HTTP/1.1\r\n", "does not speak"),
-        (greeting((1, 1)), "ZeroMQ 3 or older"),
+        (greeting((1, 8))[:12] + frame(b""), "a PUSH socket, where a PUB"),
         (greeting(mechanism=b"CURVE"), "security.key is not set"),
         (greeting(mechanism=b"PLAIN"), "other than CURVE"),
         (greeting() + ready(b"PUSH"), "a PUSH socket, where a PUB"),
@@ -156,6 +165,7 @@ def test_the_handshake_reads_no_byte_beyond_its_own(version, speaks_3_1):
         (greeting() + command(b"READY", b"\x0bSocket-Type\0\0\0\x09PUB"), "malformed"),
         (greeting() + b"\x06\x7f" + bytes(7), "malformed"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_failed_handshake_says_why(theirs, why):
     with pytest.raises(HandshakeError, match=why):
