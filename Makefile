@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench wheel-check
+.PHONY: demo test lint bench wire-check wheel-check
 
 demo: .venv/product
 	@mkdir -p out
@@ -18,6 +18,9 @@ lint: .venv/tools
 
 bench: .venv/tools
 	$(BIN)/pytest bench -q -s
+
+wire-check: .venv/tools
+	WHOLE_SUITE=1 $(BIN)/pytest -q -n 2 tests/programs/test_wires.py
 
 wheel-check:
 	.ci/wheel-check $(PYTHON)
