@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 from pff.bus.native import sched_yield
-from pff.bus.port import LONGEST_SLEEP_NS, Port, clock_ns, flush, receive, send, sleep
+from pff.bus.port import LONGEST_SLEEP_NS, Port, clock_ns, flush, receive, send, sleep_until
 from pff.compiled.intrinsics import write_big_endian
 from pff.compiled.jit import Bytes, Floats, Ints, Record, entry, kernel
 from pff.limits import MAX_NESTING, MAX_PACKET_BYTES
@@ -62,7 +62,7 @@ def pace(probe: Probe, port: Port, frames: Frames, first: int, sent_ns: Ints, an
         elif probe.spin:
             sched_yield()
         else:
-            sleep(port, tick_ns(probe, first + done) + (LINGER_NS if done == count else 0) - clock_ns(port))
+            sleep_until(port, tick_ns(probe, first + done) + (LINGER_NS if done == count else 0))
 
 
 @kernel
@@ -98,7 +98,7 @@ def echo(port: Port, packet: Bytes, period_ns: int, spin_ns: int) -> None:
     """
     due_ns = 0
     while True:
-        size, early_ns = receive(port, packet), due_ns - clock_ns(port)
+        size, now_ns = receive(port, packet), clock_ns(port)
         if size == 0:
             return
         if size > 0:
@@ -106,10 +106,10 @@ def echo(port: Port, packet: Bytes, period_ns: int, spin_ns: int) -> None:
                 send(port, packet, size)
                 flush(port)
                 due_ns = clock_ns(port) + period_ns
-        elif abs(early_ns) < spin_ns:
+        elif abs(due_ns - now_ns) < spin_ns:
             sched_yield()
         else:
-            sleep(port, early_ns - spin_ns if spin_ns and early_ns > 0 else LONGEST_SLEEP_NS)
+            sleep_until(port, due_ns - spin_ns if spin_ns and now_ns < due_ns else now_ns + LONGEST_SLEEP_NS)
 
 
 @entry
@@ -119,5 +119,5 @@ def keep_time(probe: Probe, idle: Port, first: int, woke_ns: Ints) -> None:
         until_ns = tick_ns(probe, first + index)
         while woke_ns[index] < until_ns:
             if not probe.spin:
-                sleep(idle, until_ns - clock_ns(idle))
+                sleep_until(idle, until_ns)
             woke_ns[index] = clock_ns(idle)

@@ -14,7 +14,7 @@ from pff.compiled.jit import entry
 from pff.limits import MAX_PACKET_BYTES
 
 TEND_S = 0.2
-_send, _flush, _receive, _sleep = map(entry, (port.send, port.flush, port.receive, port.sleep))
+_send, _flush, _receive, _sleep_until = map(entry, (port.send, port.flush, port.receive, port.sleep_until))
 
 
 def prepare() -> None:
@@ -23,7 +23,7 @@ def prepare() -> None:
     _send(idle, packet, 1)
     _flush(idle)
     _receive(idle, packet)
-    _sleep(idle, 0)
+    _sleep_until(idle, 0)
     port.set_state(idle.links[0], port.state_of(idle.links[0]))
 
 
@@ -46,12 +46,12 @@ class Cable(Connections):
     def receive(self, timeout_s: float = 0.0) -> bytes | None:
         deadline_ns = time.monotonic_ns() + int(timeout_s * 1e9)
         with self._user:
-            left_ns = 1  # look at least twice, since the first answer may rest on a read of long ago
+            patient = True  # look at least twice, since the first answer may rest on a read of long ago
             while (size := _receive(self.port, self._packet)) < 0:
-                if left_ns <= 0:
+                if not patient:
                     return None
-                left_ns = deadline_ns - time.monotonic_ns()
-                _sleep(self.port, left_ns)
+                _sleep_until(self.port, deadline_ns)
+                patient = time.monotonic_ns() < deadline_ns
             return self._packet[:size].tobytes()
 
     def keep_alive(self) -> None:
@@ -61,5 +61,5 @@ class Cable(Connections):
     def _keep_tending(self) -> None:
         while not self._wait(timeout_s=TEND_S):
             if self._user.acquire(blocking=False):
-                _sleep(self.port, 0)
+                _sleep_until(self.port, 0)
                 self._user.release()

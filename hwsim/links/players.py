@@ -7,7 +7,7 @@ import numpy as np
 from hwsim.instrument.fringe import begin_frame, obey
 from hwsim.instrument.state import Instrument, Rings
 from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
-from pff.bus.port import Port, clock_ns, flush, receive, send, sleep
+from pff.bus.port import Port, clock_ns, flush, receive, send, sleep_until
 from pff.compiled.intrinsics import acquire
 from pff.compiled.jit import Bytes, Ints, Record, entry, kernel
 from pff.limits import MAX_PACKET_BYTES
@@ -36,20 +36,20 @@ class Desk(Record):
 def play_on_time(instrument: Instrument, rings: Rings, desk: Desk, port: Port) -> None:
     """Until told to stop. After a stall it catches up, and latency still counts from the intended tick."""
     while not acquire(desk.stop):
-        size = receive(port, desk.inbox)
-        time = (clock_ns(port) - desk.start_ns) / desk.frame_ns
+        size, now_ns = receive(port, desk.inbox), clock_ns(port)
+        time = (now_ns - desk.start_ns) / desk.frame_ns
         if size >= 0:
             _hear(instrument, rings, desk, size, time + instrument.latency)
-        due = float(instrument.played) if instrument.played < instrument.released else np.inf
-        if due <= time:
+        if instrument.played <= time and instrument.played < instrument.released:
             begin_frame(instrument, rings)
         _send_due(instrument, rings, desk, port, min(time, instrument.played - 1e-9))
         flush(port)
+        due = _next_due(instrument, rings)
         if size < 0 and due > time:
-            if instrument.sent < instrument.posted:
-                due = min(due, rings.posts[instrument.sent & (len(rings.posts) - 1)].due)
-            wait_ns = desk.start_ns + due * desk.frame_ns - clock_ns(port)
-            sleep(port, int(min(wait_ns, TURN_NS)) if time < due < np.inf else STARVED_NS)
+            starved = due == np.inf
+            sleep_until(
+                port, now_ns + STARVED_NS if starved else desk.start_ns + int(due * desk.frame_ns) + 1
+            )
 
 
 @entry
@@ -75,7 +75,16 @@ def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, port: Port, e
         elif desk.ponged_ns and (answered or now_ns >= desk.ponged_ns + GRACE_NS):
             desk.awaiting = False
         else:
-            sleep(port, GRACE_NS // 4)
+            sleep_until(port, now_ns + GRACE_NS // 2)
+
+
+@kernel
+def _next_due(instrument: Instrument, rings: Rings) -> float:
+    """When a packet of a frame that has begun is due, or else the next frame; infinite if none is ready."""
+    post = rings.posts[instrument.sent & (len(rings.posts) - 1)]
+    if instrument.sent < instrument.posted and post.due < instrument.played:
+        return post.due
+    return float(instrument.played) if instrument.played < instrument.released else np.inf
 
 
 @kernel

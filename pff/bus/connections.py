@@ -4,6 +4,7 @@ Each connection has a thread, which lends it to the port and then sleeps until i
 between a packet and its answer.
 """
 
+import os
 import select
 import socket
 import threading
@@ -17,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 import zmq
 
-from pff.bus import binding, framing, sockets, streams
+from pff.bus import binding, framing, native, sockets, streams
 from pff.bus.handshake import HandshakeError, shake_hands, subscription
 from pff.bus.port import AWAY, LENT, MAX_PEERS, RECALLED, Link, Port, set_state, state_of
 from pff.bus.subscription import RETRY_S, News, Subscription
@@ -72,6 +73,9 @@ class Connections:
         self._lock, self._seats = threading.Lock(), threading.Semaphore(MAX_PEERS)
         with ExitStack() as stack:
             self._bell, self._pull = map(stack.enter_context, socket.socketpair())
+            if (timer := native.new_timer()) > 0:
+                self.port.timer = timer
+                stack.callback(os.close, timer)
             if self._direct[publish_at]:
                 self._listener = stack.enter_context(streams.listen(publish_at))
                 stack.callback(binding.vacate, publish_at)

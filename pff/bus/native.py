@@ -1,6 +1,7 @@
 """libzmq and Linux calls for kernels (see pff.compiled). The libzmq is pyzmq's, so its sockets work here."""
 
 import ctypes
+import os
 import sys
 
 import zmq
@@ -25,7 +26,7 @@ def _link() -> bool:
 AVAILABLE = _link()
 
 ZMQ_DONTWAIT = 1
-CLOCK_MONOTONIC = 1
+CLOCK_MONOTONIC = TIMER_ABSTIME = 1
 POLLIN, POLLOUT = 1, 4
 MSG_DONTWAIT, MSG_NOSIGNAL = 0x40, 0x4000
 SHUT_RDWR = 2
@@ -38,4 +39,10 @@ send = types.ExternalFunction("send", _word(_int, _word, _word, _int))
 shutdown = types.ExternalFunction("shutdown", _int(_int, _int))
 ppoll = types.ExternalFunction("ppoll", _int(_word, _word, _word, _word))
 clock_gettime = types.ExternalFunction("clock_gettime", _int(_int, _word))
+timerfd_settime = types.ExternalFunction("timerfd_settime", _int(_int, _int, _word, _word))
 sched_yield = types.ExternalFunction("sched_yield", _int())
+
+
+def new_timer() -> int:
+    """The descriptor of a timer on the monotonic clock; -1 if there is none to be had."""
+    return ctypes.CDLL(None).timerfd_create(CLOCK_MONOTONIC, os.O_CLOEXEC) if AVAILABLE else -1

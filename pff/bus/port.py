@@ -1,7 +1,7 @@
 """One program's end of the bus, for compiled code: it receives from publishers and sends to subscribers.
 
 `connections.py` makes each link and lends it to the port. A link is a plain stream, whose frames are split
-and written here, or a libzmq socket. Nothing here waits, except `sleep`.
+and written here, or a libzmq socket. Nothing here waits, except `sleep_until`.
 """
 
 from typing import Annotated
@@ -37,8 +37,11 @@ class Port(Record):
     turn: int
     calls: int
     beat_ns: int
+    timer: int  # a descriptor, or 0
+    alarm_ns: int  # what it is set to
+    itimerspec: Annotated[Ints, 4]
     timespec: Annotated[Ints, 2]
-    pollfds: Annotated[Indices, 2 * MAX_PEERS, 2]
+    pollfds: Annotated[Indices, 2 * MAX_PEERS + 1, 2]
     links: Annotated[list[Link], 2 * MAX_PEERS]
 
 
@@ -62,7 +65,7 @@ def receive(port: Port, packet: Bytes) -> int:
     """The size of the next packet, cut to fit; negative if none is waiting. Publishers take turns."""
     port.calls += 1
     if port.calls >= CALLS_PER_POLL:
-        sleep(port, 0)
+        sleep_until(port, 0)
     used = acquire(port.used)
     for _ in range(used):
         port.turn = port.turn + 1 if port.turn + 1 < used else 0
@@ -93,25 +96,45 @@ def flush(port: Port) -> None:
 
 
 @kernel
-def sleep(port: Port, duration_ns: int) -> None:
-    """Wait at most this long for a packet, once `receive` has found none. This also looks after the links."""
-    used, port.calls = acquire(port.used), 0
-    now_ns = clock_ns(port)
+def sleep_until(port: Port, until_ns: int) -> None:
+    """Wait for a packet, once `receive` has found none. It may return early. It also tends the links."""
+    used, now_ns, port.calls = acquire(port.used), clock_ns(port), 0
     beats = now_ns >= port.beat_ns
     if beats:
         port.beat_ns = now_ns + BEAT_NS
     for slot in range(used):
-        events = _tend(port.links[slot], beats)
-        port.pollfds[slot, 0] = port.links[slot].descriptor if events else NO_DESCRIPTOR
-        port.pollfds[slot, 1] = events
-    port.timespec[0], port.timespec[1] = 0, min(max(duration_ns, 0), LONGEST_SLEEP_NS)
-    native.ppoll(address(port.pollfds), used, address(port.timespec), 0)
+        _watch(port, slot, port.links[slot].descriptor, _tend(port.links[slot], beats))
+    wait_ns = min(max(until_ns - now_ns, 0), LONGEST_SLEEP_NS)
+    if port.timer and 0 < wait_ns < LONGEST_SLEEP_NS // 2:
+        _set_alarm(port, until_ns)
+        _watch(port, used, port.timer, POLLIN)
+        native.ppoll(address(port.pollfds), used + 1, 0, 0)
+    else:
+        port.timespec[0], port.timespec[1] = 0, wait_ns
+        native.ppoll(address(port.pollfds), used, address(port.timespec), 0)
     for slot in range(used):
         link, happened = port.links[slot], port.pollfds[slot, 1] >> 16
         if happened and not link.socket:
             _write(link)
             if happened != POLLOUT:
                 _read(link)
+
+
+@kernel
+def _watch(port: Port, slot: int, descriptor: int, events: int) -> None:
+    port.pollfds[slot, 0], port.pollfds[slot, 1] = descriptor if events else NO_DESCRIPTOR, events
+
+
+@kernel
+def _set_alarm(port: Port, until_ns: int) -> None:
+    """Unlike a timeout, the timer is left running when a packet ends the sleep.
+
+    To stop one that is soon due, Linux must set the hardware's timer again, which would delay the answer.
+    """
+    if until_ns != port.alarm_ns:
+        port.alarm_ns = until_ns
+        port.itimerspec[2], port.itimerspec[3] = divmod(until_ns, 1_000_000_000)
+        native.timerfd_settime(port.timer, native.TIMER_ABSTIME, address(port.itimerspec), 0)
 
 
 @kernel

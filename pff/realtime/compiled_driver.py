@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from pff.bus.native import sched_yield
-from pff.bus.port import Port, clock_ns, flush, receive, send, sleep
+from pff.bus.port import Port, clock_ns, flush, receive, send, sleep_until
 from pff.compiled.intrinsics import acquire
 from pff.compiled.jit import Bytes, Record, entry, kernel
 from pff.core.intake.frames import Heard
@@ -48,7 +48,7 @@ def _wait(loop: Loop, pace: Pace, port: Port, wiring: Wiring, now_ns: int) -> No
     serve(loop)
     until_ns = alarm_ns(loop, pace, now_ns)
     if until_ns > now_ns:
-        sleep(port, until_ns - now_ns)
+        sleep_until(port, until_ns)
         woke(loop, until_ns, clock_ns(port))
     elif now_ns - max(wiring.rehearsed_ns, loop.timing.sent_ns) > COLD_NS:
         rehearse(wiring.understudy, loop.cycle)
