@@ -15,8 +15,11 @@ def table(panels: list[Panel]) -> str:
     lines = [f"{'':3}{'':39}{'here':>10}   {'paper':13}{'accepted':16}"]
     for number, panel in enumerate(panels, 1):
         for result in panel.results:
-            value, accepted = f"{result.value:.3g} {result.unit}", f"{result.low:.3g} to {result.high:.3g}"
-            verdict = "ok" if result.passed else "OUTSIDE"
+            value, accepted = (
+                f"{result.value:.{4 if result.value > 1 else 2}g} {result.unit}",
+                f"{result.low:.4g} to {result.high:.4g}",
+            )
+            verdict = "ok" if result.reproduced else "OUTSIDE" if result.required else "NOT REPRODUCED"
             lines += [f"{number:<3}{result.name:39}{value:>10}   {result.paper:13}{accepted:16}{verdict}"]
             lines += [f"{'':5}{result.why}"]
     return "\n".join(lines)

@@ -1,7 +1,7 @@
 """The five figures of the paper that describes the method, computed through the real cycle.
 
-The paper gives none of its random draws, so where a result depends on one it is taken over many, and held
-to a range that the geometry explains.
+The paper gives none of its random draws. Where a result depends on one, it is held to what the geometry, or
+the paper's own equation, gives for the draw that is made here.
 """
 
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from hwsim.instrument.motion import Motion
 from hwsim.rig import run_scenario
 from hwsim.scenario import parse_scenario
 from pff import geometry
-from pff.config import Truss
+from pff.config import Tile, Truss
 from pff.sky.celestial import MILLIARCSECOND
 from pff.wire.packets import Status
 
@@ -39,10 +40,15 @@ class Result:
     low: float
     high: float
     why: str  # the reason for that range
+    required: bool = True  # or else it is only reported whether the paper's number is reached
+
+    @property
+    def reproduced(self) -> bool:
+        return self.low <= self.value <= self.high
 
     @property
     def passed(self) -> bool:
-        return self.low <= self.value <= self.high
+        return self.reproduced or not self.required
 
 
 @dataclass(frozen=True)
@@ -81,15 +87,18 @@ def _turning(axis: np.ndarray, amplitude_rad: float, frequency_hz: float = 0.5) 
 
 def _large_motion(solver: dict[str, int]) -> list[Panel]:
     turning = _turning(np.array([0.6, 0, 0.8]), 20 * ARCSECOND, frequency_hz=0.1)
-    trace = _fly(solver, [turning, {"frequency_hz": 0.37, "flex_m": 10e-6}])
+    flexing = {"frequency_hz": 0.37, "flex_m": 10e-6}
+    trace = _fly(solver, [turning, flexing])
     x_m, y_m, z_m = trace.moved_m.T
     tilt = np.hypot(x_m, z_m).max() / np.linalg.norm(REST_M) / ARCSECOND
     why = "flex can tilt the baseline by 0.6″ more or less"
     rigid = Result("rigid motion: largest tilt", tilt, "″", "20″", 19.4, 20.6, why)
-    why = "two ends that each move by up to 10 µm; rigid motion alone gives 0.05 µm"
-    flexible = Result(
-        "flexible motion: largest change in y", abs(y_m).max() * 1e6, "µm", "about 10 µm", 1, 20, why
-    )
+    drawn = Motion(parse_scenario({"motion": {"lines": [turning, flexing]}}), 1.0).sources[1].shapes[0]
+    start_m, end_m = drawn[3:].reshape(-1, 3)[np.subtract(Truss().science, 1)]
+    flex_um = abs(end_m - start_m)[1] * 1e6
+    why = f"the flex drawn for the two ends is {flex_um:.2f} µm apart, and the tilt adds up to 0.05 µm"
+    name, found_um = "flexible motion: largest change in y", abs(y_m).max() * 1e6
+    flexible = Result(name, found_um, "µm", "about 10 µm", flex_um - 0.05, flex_um + 0.05, why)
     error_pm = np.linalg.norm(trace.error_m, axis=1).max() * 1e12
     error = Result("largest baseline error", error_pm, "pm", "under 1 pm", 0, 1, "the paper's own bound")
     return [
@@ -145,8 +154,16 @@ def _gauge_error(solver: dict[str, int]) -> Panel:
     """The fiducials were surveyed with one gauge 5 µm off, and the truss swings about a random axis."""
     truss, random = Truss(), np.random.default_rng(0)
 
+    shifts_m = 5e-6 * geometry.pseudoinverse(truss).T.reshape(len(truss.links), -1, 3)
+    # The paper's equation is d = [ω × (δb_s − δb_g |b_s| / |b_g|)] · s, which is ω · lever.
+    science_m, guide_m = (
+        shifts_m[:, end - 1] - shifts_m[:, start - 1] for start, end in (truss.science, truss.guide)
+    )
+    ratio = np.linalg.norm(REST_M) / np.linalg.norm(geometry.span(truss, truss.guide))
+    levers_m = np.cross(science_m - ratio * guide_m, geometry.unit(Tile().target))
+
     def fly(gauge: int, axis: np.ndarray, amplitude_rad: float) -> Trace:
-        true_m = truss.fiducials_m + 5e-6 * geometry.pseudoinverse(truss)[:, gauge].reshape(-1, 3)
+        true_m = truss.fiducials_m + shifts_m[gauge]
         return _fly(solver, [_turning(axis, amplitude_rad)], errors={"true_fiducials_m": true_m.tolist()})
 
     draws = [
@@ -157,15 +174,30 @@ def _gauge_error(solver: dict[str, int]) -> Panel:
     worst = int(swings_pm.argmax())
     growth = np.ptp(fly(*draws[worst], 2e-5).delay_error_m) / np.ptp(traces[worst].delay_error_m)
     chosen = {"largest draw": traces[worst], "median draw": traces[np.argsort(swings_pm)[len(draws) // 2]]}
-    why = f"the largest of {len(draws)} draws (median {np.median(swings_pm):.0f} pm)"
-    why += "; within a factor of 3 of the paper's one"
+    equation_pm = np.array(
+        [abs(1e-5 * geometry.unit(axis) @ levers_m[gauge]) * 1e12 for gauge, axis in draws]
+    )
+    apart_pm, most_pm = (
+        abs(swings_pm - equation_pm).max(),
+        1e-5 * np.linalg.norm(levers_m, axis=1).max() * 1e12,
+    )
+    why = f"the largest of {len(draws)} draws, whose median is {np.median(swings_pm):.0f} pm; "
+    why += f"on this truss the paper's equation allows at most {most_pm:.0f} pm"
+    why_apart = (
+        f"the worst of the {len(draws)} draws, each against the paper's equation for its gauge and axis"
+    )
     return Panel(
         "One gauge 5 µm off: delay error about its mean",
         "pm",
         traces[worst].time_s,
         {name: (trace.delay_error_m - trace.delay_error_m.mean()) * 1e12 for name, trace in chosen.items()},
         [
-            Result("5 µm gauge error: delay amplitude", swings_pm[worst], "pm", "±150 pm", 50, 450, why),
+            Result(
+                "5 µm gauge error: delay amplitude", swings_pm[worst], "pm", "±150 pm", 135, 165, why, False
+            ),
+            Result(
+                "5 µm gauge error: off the equation by", apart_pm, "pm", "its equation", 0, 0.5, why_apart
+            ),
             Result(
                 "5 µm gauge error: at twice the motion",
                 growth,
