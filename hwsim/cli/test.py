@@ -27,7 +27,7 @@ def test(
         bool, typer.Option("--running", help="Test software that is on the endpoints already.")
     ] = False,
     config: Annotated[
-        Path | None, typer.Option(help="Take the endpoints and keys from this configuration.")
+        Path | None, typer.Option(help="Fly this configuration: its truss, stars, rates and endpoints.")
     ] = None,
     timeout: Annotated[float, typer.Option(help="Seconds of silence that count as a hang.")] = 5.0,
     start_timeout: Annotated[
@@ -52,15 +52,15 @@ def test(
     from hwsim.report.terminal import headline, say
     from hwsim.software import Software
     from hwsim.testbench import results, suite
+    from hwsim.testbench.choosing import choose
+    from pff.configure import load_config
     from pff.writing.outputs import check_outputs, files_read
     from pff.writing.whole import write_whole
 
     with files_read() as inputs:
-        chosen = suite.find_scenarios(scenarios or [])
-        if config:
-            chosen = [suite.on_bus_of(scenario, config) for scenario in chosen]
+        chosen, notes = choose(scenarios or [], load_config(config) if config else None, running)
     if listing:
-        return say(*(f"{scenario.name:<22} {scenario.description}" for scenario in chosen))
+        return say(*(f"{scenario.name:<22} {scenario.description}" for scenario in chosen), *notes)
     wanted = [(junit, files.JUNIT), (json, files.RESULTS), (report, files.PAGE)]
     check_outputs(wanted, inputs + files.named_files(chosen, software), overwrite)
     under_test = Software(command=software, running=running, timeout_s=timeout, start_timeout_s=start_timeout)
@@ -82,5 +82,11 @@ def test(
             write_whole(path, write(done, strict))
     remarks = [f"{result.name}: {remark}" for result in done for remark in results.remarks(result)]
     remarks += [results.BOUND_UNJUDGED] * results.lacks_bound(done)
-    say(results.table(done), "", *remarks, headline(results.verdict(done, strict), results.tally(done)))
+    say(
+        results.table(done),
+        "",
+        *notes,
+        *remarks,
+        headline(results.verdict(done, strict), results.tally(done)),
+    )
     raise typer.Exit(int(not results.passed(done, strict)))

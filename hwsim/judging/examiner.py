@@ -32,7 +32,8 @@ class Examiner:
 
     def so_far(self, end: int) -> tuple[Tally, Blocks]:
         """The tally and the trace as they would be if the run ended here."""
-        tally, blocks = copy.deepcopy(self.tally), self._blocks.copy()
+        scenario = self._simulator.scenario  # it never changes, and is slow to copy
+        tally, blocks = copy.deepcopy(self.tally, {id(scenario): scenario}), self._blocks.copy()
         for first in range(self._done, end, BLOCK):
             self._grade(first, min(first + BLOCK, end), tally, blocks)
         return tally, blocks

@@ -37,16 +37,16 @@ def rig(request: pytest.FixtureRequest) -> Iterator["Harness"]:
     from hwsim.limits import VARIED
     from hwsim.scenario import load_scenario
     from hwsim.software import Software
+    from hwsim.testbench.choosing import load_on
     from hwsim.testbench.harness import Harness
-    from hwsim.testbench.suite import on_bus_of
+    from pff.configure import load_config
 
     marker, option = request.node.get_closest_marker("scenario"), request.config.option
     name = marker.args[0] if marker and marker.args else "nominal"
     beside = request.path.parent / name
     changes = VARIED | dict(marker.kwargs if marker else {})  # a test is there to disturb the run
-    scenario = load_scenario(beside if beside.is_file() else name, **changes)
-    if option.hwsim_running:
-        scenario = on_bus_of(scenario, option.hwsim_running)
+    source, config = beside if beside.is_file() else name, option.hwsim_running
+    scenario = load_on(source, load_config(config), **changes) if config else load_scenario(source, **changes)
     software = Software(command=option.hwsim_software, running=bool(option.hwsim_running))
     with Harness(
         scenario, software, lockstep=not option.hwsim_real_time, strict=option.hwsim_strict

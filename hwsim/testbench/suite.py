@@ -1,7 +1,6 @@
-"""Find scenarios, run them, and give each a verdict."""
+"""Run scenarios, and give each a verdict."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -9,10 +8,8 @@ from msgspec.structs import replace
 from hwsim.limits import Range
 from hwsim.outcome import Check, Figures, Outcome, Verdict
 from hwsim.rig import run_scenario
-from hwsim.scenario import SUITE, Scenario, files_in, load_scenario
+from hwsim.scenario import Scenario
 from hwsim.software import Software
-from pff.configure import load_config
-from pff.errors import InputError
 
 
 class Result(Struct):
@@ -29,19 +26,6 @@ class Result(Struct):
     @property
     def unjudged(self) -> list[Check]:
         return [check for check in self.checks if check.verdict == "unjudged"]
-
-
-def find_scenarios(names: Iterable[str]) -> list[Scenario]:
-    """Scenarios by name, file or folder; by default the shipped suite. All are read before any runs."""
-    scenarios = []
-    for name in names or [str(SUITE)]:
-        if not Path(name).is_dir():
-            scenarios.append(load_scenario(name))
-        elif not (files := files_in(Path(name))):
-            raise InputError(f"{name} holds no scenario (*.toml)")
-        else:
-            scenarios += map(load_scenario, files)
-    return scenarios
 
 
 def result_of(scenario: Scenario, outcome: Outcome) -> Result:
@@ -102,9 +86,3 @@ def _joining(scenario: Scenario, lockstep: bool) -> Scenario:
         ):
             events[name] = Range(least, most + 1)
     return replace(scenario, limits=replace(limits, **{mode: replace(bounds, events=events)}))
-
-
-def on_bus_of(scenario: Scenario, config: str | Path) -> Scenario:
-    """The scenario with the endpoints and keys of this configuration."""
-    given = load_config(config)
-    return replace(scenario, flight=replace(scenario.flight, bus=given.bus, security=given.security))

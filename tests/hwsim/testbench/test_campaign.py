@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -14,7 +15,8 @@ from hwsim.scenario import load_scenario
 from hwsim.testbench.campaign.plan import make_plan
 from pff.errors import InputError
 from tests.hwsim.testbench.peers import started
-from tests.processes import await_end
+from tests.peers import free_addresses
+from tests.processes import await_end, until
 
 PLAN = "nominal", "--duration", 0.3, "--runs", 3, "--sweep", "gauges.noise_m=0,1e-10"
 PLAN += "--draw", "motion.lines[1].path_m=uniform:0:1e-7"
@@ -145,3 +147,28 @@ def test_a_folder_of_other_files_is_left_alone(hwsim, tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(InputError, match="not empty"):
         hwsim("campaign", "--out", tmp_path)
+
+
+@pytest.mark.parametrize("lost", ["scheduler", "worker"])
+def test_a_lost_cluster_says_how_to_resume(invoke, monkeypatch, tmp_path, lost):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("hwsim.testbench.campaign.running.DESERTED_S", 0.1)
+    address = free_addresses(1)[0]
+    dask = sys.executable, "-m", "distributed.cli.dask_scheduler", "--no-dashboard", "--host", address
+    dask += "--dashboard-address", "127.0.0.1:0"
+    hire = sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny", "--no-dashboard"
+    hire += "--nthreads", 1, "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"
+    log, quiet = tmp_path / "cases.jsonl", {"stderr": subprocess.DEVNULL}
+    with started(*dask, **quiet) as scheduler, started(*hire, **quiet) as worker:
+        with distributed.Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=120)
+
+        def kill():
+            until(lambda: log.exists() and log.read_text())
+            (scheduler if lost == "scheduler" else worker).kill()
+
+        threading.Thread(target=kill, daemon=True).start()
+        words = "--sweep", "duration_s=" + "0.1," * 999 + "0.1", "--dask", address, "--out", tmp_path
+        done = invoke("hwsim", "campaign", "ideal", *words)
+    assert done.status == 2 and "Traceback" not in done.err, done.err
+    assert lost in done.err.splitlines()[-1] and f"--resume --dask {address}" in done.err

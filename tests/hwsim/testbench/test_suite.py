@@ -15,7 +15,8 @@ from hwsim.judging.verdict import judge, verdict
 from hwsim.outcome import Figures, Outcome
 from hwsim.scenario import load_scenario, parse_scenario, shipped_names
 from hwsim.software import Software
-from hwsim.testbench.suite import find_scenarios, run_suite
+from hwsim.testbench.choosing import find_scenarios
+from hwsim.testbench.suite import run_suite
 from hwsim.timeline import FAULTS
 from pff.config import Config
 from pff.errors import InputError
