@@ -87,8 +87,8 @@ def _mark_timeline(axes: Axes, outcome: Outcome) -> None:
         if (row := next((row for row, free in enumerate(free_from) if free <= start), None)) is not None:
             free_from[row], top = start + width, 1.02 + 0.07 * row
             axes.plot([at, at], [1, top + 0.04], color=GREY, lw=0.8, transform=axes.transAxes, clip_on=False)
-            side = "left" if start == at else "right"
-            axes.text(at, top, f" {name} ", transform=axes.transAxes, size=8.5, color=INK, ha=side)
+            side, gap = ("left", LETTER_WIDTH / 2) if start == at else ("right", -LETTER_WIDTH / 2)
+            axes.text(at + gap, top, name, transform=axes.transAxes, size=8.5, color=INK, ha=side)
 
 
 def spectra(outcome: Outcome) -> Axes | None:

@@ -132,6 +132,8 @@ def _fit_gauges(data: Table, before: Config, flight: Config) -> list[Table]:
 
 def _fit_commands(entries: list[Table], before: Config, flight: Config) -> list[Table]:
     """Stars move from the user's own as they did from the reference's, or as far as the field allows."""
+    if (flight.truss, flight.tile, flight.field) == (before.truss, before.tile, before.field):
+        return entries
     fitted = []
     for entry in entries:
         name, arguments = entry.get("command"), entry.get("arguments", {})
