@@ -33,7 +33,9 @@ def write_trace(trace: Trace, path: Path) -> None:
         if suffix == ".npz":
             np.savez(file, **plain)
         else:
-            np.save(file, np.rec.fromarrays(plain.values(), names=[*plain]))
+            np.save(
+                file, np.rec.fromarrays(plain.values(), [(name, part.dtype) for name, part in plain.items()])
+            )
 
 
 def _rows(trace: Trace) -> Iterator[tuple[Any, ...]]:

@@ -90,10 +90,8 @@ def junit(results: list[Result], strict: bool) -> bytes:
         case = ElementTree.SubElement(suite, "testcase", classname="hwsim", name=printable(name))
         case.set("time", f"{seconds:.3f}")
         if tag:
-            problem = ElementTree.SubElement(case, tag, message=printable("; ".join(lines)))
+            problem = ElementTree.SubElement(case, tag, type=kind, message=printable("; ".join(lines)))
             problem.text = printable("\n".join(lines))
-            if tag != "skipped":  # which has no type in the schemas
-                problem.set("type", kind)
         return case
 
     for result in results:

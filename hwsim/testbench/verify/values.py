@@ -210,8 +210,8 @@ def _rate(marking: Marking) -> Finding:
         marking.truth_m(marking.lead, 1),
     )
     if not rate_m.any():
-        verdict = "warn" if marking.config.predictor.enabled else "pass"
-        return Finding("rate_m_s", verdict, "`rate_m_s` is always 0, so the delay line moves in steps")
+        message = "`rate_m_s` is always 0, so the delay line moves in steps"
+        return Finding("rate_m_s", "warn" if marking.config.predictor.enabled else "pass", message)
     if not (moving := marking.predicting & (np.abs(true_m) > 0)).any():
         return Finding("rate_m_s", "unknown", "no command is for a time within the exam")
     ratio = float(np.median(rate_m[moving] / true_m[moving]))
