@@ -65,6 +65,7 @@ class Rig:
             check_outputs([(path, KEPT)])
         self._simulator = simulator = Simulator(scenario, lockstep)
         self._state, self._examiner = simulator.state, Examiner(simulator, lockstep, on_frames, trace)
+        self._examiner.tally.joined = not software.optional
         self._events = EventLog() if trace else None
         local = lockstep and software.is_pff and not software.bus
         self.link = LocalLink(simulator, path) if local else BusLink(simulator, software, lockstep, path)

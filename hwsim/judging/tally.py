@@ -53,6 +53,7 @@ class Moments:
 
 class Tally:
     def __init__(self, scenario: Scenario, lockstep: bool, steps: int) -> None:
+        self.joined = True  # if not, no frame is missed until the software has answered one
         self._scenario, self._lockstep, self._rate_hz = scenario, lockstep, scenario.flight.loop.rate_hz
         self._settle_s = min(scenario.judging.settle_s, scenario.duration_s / 2)
         self._counted = Figures()
@@ -130,6 +131,8 @@ class Tally:
     def _count(self, frames: np.ndarray) -> np.ndarray:
         """Returns which frames missed their deadline, which is the next frame's tick."""
         counted, whole, answers = self._counted, frames["whole"], frames["answers"]
+        if not self.joined:
+            whole, self.joined = whole & (answers.cumsum() > 0), bool(answers.any())
         periods = frames["latency_s"] * self._rate_hz
         late, never = whole & (periods > 1 - 1e-6), whole & (answers == 0)
         missed = late | never

@@ -19,6 +19,7 @@ NOT_COUNTED = "the software does not count it"
 NOT_COMMANDED = "the software has no control endpoint to take the scenario's commands"
 OTHER_AIM = "its commands name a target or a baseline that the scenario did not ask for"
 
+MOST_MISSED_SHARE = 0.9  # that a host is blamed for
 ON_TIME = "residual_on_time_rms_m"
 # What sound software gets right whether or not the operator's commands reach it.
 UNCONDITIONAL = (
@@ -61,7 +62,9 @@ def verdict(outcome: Outcome, checks: list[Check]) -> Verdict:
         return "error"
     if any(check.passed is False for check in checks):
         return "fail"
-    if not any(check.passed for check in checks) or {NOT_COMMANDED, OTHER_AIM} & {c.note for c in checks}:
+    if all(check.verdict == "unjudged" for check in checks) or {NOT_COMMANDED, OTHER_AIM} & {
+        c.note for c in checks
+    }:
         return "unjudged"
     return "inconclusive" if any(check.inconclusive for check in checks) else "pass"
 
@@ -91,7 +94,10 @@ def _with_whole_residual(on_time: Check, outcome: Outcome) -> list[Check]:
     whole = Check("residual_rms_m", on_time.limit, figures.residual_rms_m, True)
     if figures.residual_rms_m <= on_time.limit:
         return [on_time, whole] if on_time.passed else [whole]
-    whole.inconclusive = on_time.passed and not outcome.lockstep
+    # On a very busy host no frame is clear of a miss, and only the setpoints can speak for the software.
+    sound = on_time.value is None and (figures.prediction_rms_m or math.inf) <= on_time.limit
+    sometimes_prompt = (figures.missed_share or 0) < MOST_MISSED_SHARE
+    whole.inconclusive = not outcome.lockstep and (on_time.passed or (sound and sometimes_prompt))
     whole.passed = None if whole.inconclusive else False
     whole.note = f"{show('share', figures.missed_share)} of the deadlines were missed"
     return [whole] if on_time.value is None else [on_time, whole]

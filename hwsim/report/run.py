@@ -42,11 +42,13 @@ class RunReport:
             names = ", ".join(dict.fromkeys(check.name for check in named["fail"]))
             return f"Not met: {names}.{short if outcome.duration_s < 2 * settle_s else ''}"
         if self.verdict == "inconclusive":
-            whole = named["inconclusive"][0]
-            return (
+            whole, on_time_m = named["inconclusive"][0], self.figures.residual_on_time_rms_m
+            over = (
                 f"The residual is {show('_m', whole.value)} rms, over its limit of {show('_m', whole.limit)}."
-                f" It is {show('_m', self.figures.residual_on_time_rms_m)} while commands are on time."
             )
+            if on_time_m is None:
+                return f"{over} The setpoints meet it, but no frame was clear of a missed deadline."
+            return f"{over} It is {show('_m', on_time_m)} while commands are on time."
         if self.verdict == "unjudged":
             return (
                 "No limit failed, but this was not the run that the scenario describes."

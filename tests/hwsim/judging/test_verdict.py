@@ -85,3 +85,11 @@ def test_a_run_passes_on_its_whole_residual(whole_nm, on_time_nm, lockstep, want
     figures = {"residual_rms_m": whole_nm * 1e-9, "residual_on_time_rms_m": on_time_nm and on_time_nm * 1e-9}
     found, _ = judged({"residual_on_time_rms_m": "5 nm"}, lockstep, misses=250, missed_share=0.25, **figures)
     assert found == wanted
+
+
+@pytest.mark.parametrize(
+    ("setpoint_m", "missed", "wanted"), [(2e-9, 0.4, "inconclusive"), (6e-9, 0.4, "fail"), (2e-9, 1, "fail")]
+)
+def test_without_an_on_time_frame_the_setpoints_decide(setpoint_m, missed, wanted):
+    figures = {"residual_rms_m": 9e-9, "prediction_rms_m": setpoint_m, "misses": 400, "missed_share": missed}
+    assert judged({"residual_on_time_rms_m": "5 nm"}, lockstep=False, **figures)[0] == wanted

@@ -5,6 +5,7 @@ import threading
 import pytest
 from msgspec.structs import replace
 
+from hwsim.rig import run_scenario
 from hwsim.scenario import load_scenario
 from hwsim.software import Software
 from hwsim.testbench import results
@@ -98,3 +99,11 @@ def test_the_exam_holds_software_to_its_plan(flown):
 
     asked = Config(**plan([(0, 0.1), (1, 0.4), (-1, 1)]))
     assert "do not follow the plan" in examine(Defect(settings=plan(flown)), asked)
+
+
+def test_a_served_instrument_does_not_pass_a_star_that_it_did_not_ask_for(bus):
+    scenario, ready = load_scenario("ideal", duration_s=0.4, flight={"bus": bus}), threading.Event()
+    with running(serve, bus, Program(scenario.flight, DEFECTS["another star, and says so"]), ready):
+        outcome = run_scenario(scenario, Software(running=True, optional=True))
+    assert outcome.verdict == "unjudged" and outcome.figures.off_target > 0
+    assert outcome.figures.error_max_m < 1e-12  # an operator may have asked for it
