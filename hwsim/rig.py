@@ -54,6 +54,8 @@ class Rig:
         `on_frames` is given every frame, graded, in blocks of `hwsim.instrument.state.Frame`.
         """
         scenario = checked(scenario)
+        if not isinstance(software, Software):
+            raise InputError(f'expected Software(command="…") or the like, not {type(software).__name__}')
         self.scenario, self.software, self.lockstep = scenario, software, lockstep
         self.last_frame = math.inf  # frames from here on are played but not judged
         path = None if record is None else Path(record)

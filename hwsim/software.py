@@ -1,22 +1,20 @@
 """Which flight software the instrument is joined to."""
 
-import math
 import re
 import shlex
 import sys
 from pathlib import Path
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from pff.bus.endpoints import NAMES
-from pff.config import Bus
+from pff.config import Bus, Section
 from pff.errors import InputError
 
 PLACEHOLDER = re.compile(r"\{(config|sensors|commands|telemetry|control|lockstep)\}")
 
 
-class Software(Struct, frozen=True):
+class Software(Section, frozen=True):
     """By default pff: in this process for lockstep, and as `pff run` for real time."""
 
     bus: bool = False  # use `pff run` and sockets for lockstep too
@@ -27,9 +25,10 @@ class Software(Struct, frozen=True):
     optional: bool = False  # with `running`: it may come and go
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.command and self.running:
             raise InputError("give a command line for the software, or say that it is running, not both")
-        if not (0 < self.timeout_s < math.inf and 0 < self.start_timeout_s < math.inf):
+        if not (self.timeout_s > 0 and self.start_timeout_s > 0):
             raise InputError("the software's timeouts must be above 0 s")
         if self.command and not self._split():
             raise InputError("the software's command line is empty")

@@ -34,6 +34,10 @@ class Client:
         timeout_s: float = 5.0,
         context: zmq.Context | None = None,
     ) -> None:
+        if not isinstance(endpoint or "", str) or not isinstance(security, Security):
+            raise InputError(
+                "a Client takes two parts of a configuration: config.bus.control, config.security"
+            )
         if not 0 < timeout_s <= 86_400:
             raise InputError(f"the timeout must be above 0 s and at most a day, not {timeout_s}")
         self.endpoint = endpoints.check(endpoint or endpoints.default("control"))

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hwsim import Scenario, load_scenario
+from hwsim import Rig, Scenario, Software, load_scenario
 from hwsim.limits import Limits
 from hwsim.scenario import SUITE, checked, files_in
-from pff import Bus, Config, InputError, load_config
+from pff import Bus, Client, Config, InputError, load_config
 from pff.config import Loop, Tile
 from pff.configure import validate
 
@@ -91,6 +91,9 @@ def test_the_classes_take_dictionaries_lists_and_arrays():
         (lambda: Limits(jump_m="2 feet"), "write a number and one of"),
         (lambda: checked(Scenario(flight={"loop": {"rate_hz": 0}})), "rate_hz must be from"),
         (lambda: checked(Scenario(timeline=[{"fault": "gauge_slips"}])), "did you mean `gauge_slip`"),
+        (lambda: Software(command=["my-loop"]), "Software: command: expected text"),
+        (lambda: Rig(Scenario(), "my-loop"), "expected Software"),
+        (lambda: Client(Config()), "config.bus.control"),
         (lambda: load_config({"loop": {}}), "give settings as keywords"),
         (lambda: load_scenario({"seed": 1}), "give settings as keywords"),
     ],
