@@ -9,6 +9,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from pff.compiled.cache import Cache, cache_folder
+from pff.compiled.linking import ENTRIES, EntryCompiler, kernel_compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
@@ -26,17 +27,26 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 def kernel(function: Function) -> Function:
     """Compile into the kernels that call it. Called from Python, it is the plain function."""
-    return cast(Function, register_jitable(**OPTIONS)(function))
+    return cast(Function, register_jitable(pipeline_class=kernel_compiler(), **OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A kernel on the hot path that is worth copying into each caller."""
-    return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
+    return cast(
+        Function, register_jitable(pipeline_class=kernel_compiler("alwaysinline"), **OPTIONS)(function)
+    )
+
+
+def rare(function: Function) -> Function:
+    """A kernel for faults and operators. It is compiled small, and kept out of the hot path's way."""
+    compiler = kernel_compiler("noinline", "cold", "optsize", "minsize")
+    return cast(Function, register_jitable(pipeline_class=compiler, **OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
     """Compile a kernel for Python to call. It releases the GIL, and its machine code is cached."""
-    compiled = numba.njit(function, nogil=True, **OPTIONS)
+    compiled = numba.njit(function, nogil=True, pipeline_class=EntryCompiler, **OPTIONS)
+    ENTRIES.append(compiled)
     if folder := cache_folder(function.__module__.partition(".")[0]):
         compiled._cache = Cache(function, folder)  # what `cache=True` does, with our own class
     return cast(Function, compiled)
