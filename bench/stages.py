@@ -1,11 +1,12 @@
 """Each stage of the cycle, repeated in compiled code so that the call from Python does not count."""
 
+from pff.core.predict.predictor import forecast, improve, observe
+
 from pff.bus.port import clock_ns
 from pff.compiled.intrinsics import write_big_endian
 from pff.compiled.jit import entry
 from pff.compiled.vectors import store, vec
 from pff.core.cycle import accept, adapt, answer
-from pff.core.predict.predictor import forecast, improve, observe
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.solve.feedforward import inertial_baseline
 from pff.core.solve.truss import invert

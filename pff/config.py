@@ -1,6 +1,7 @@
 """The loop's configuration: every key, with its default. Fiducials are numbered from 1."""
 
 from itertools import combinations
+from math import ceil
 from typing import Literal
 
 from msgspec import Struct
@@ -154,6 +155,15 @@ class Config(Section, frozen=True):
     @property
     def guide_rate_hz(self) -> float:
         return self.guides.rate_hz or self.loop.rate_hz
+
+    @property
+    def path_step_s(self) -> float:
+        """A frame, or above 1 kHz the whole frames that are nearest to a millisecond."""
+        return max(round(self.loop.rate_hz / 1000), 1) / self.loop.rate_hz
+
+    @property
+    def path_points(self) -> int:
+        return ceil(self.predictor.horizon_s / self.path_step_s - 1e-6)
 
     @property
     def guide_max_age_s(self) -> float:

@@ -7,5 +7,7 @@ MAX_NESTING = 32
 MAX_RATE_HZ = 100_000
 MAX_TAPS = 128
 MAX_LEAD_FRAMES = 1000
+MAX_PATH_POINTS = 256
+MAX_AHEAD = 4096  # frames that a forecast can reach: the lead, the path and any coasting
 MAX_PLAN_TARGETS = 4096
 MIN_COUNT, MAX_COUNT = -(2**60), 3 * 2**61  # of `seq` and `t_ns`, so that differences fit in 64 bits

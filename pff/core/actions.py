@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from math import nan
 from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, entry, kernel
-from pff.compiled.vectors import Vec3, norm, scale, store, vec
+from pff.compiled.vectors import Vec3, dot, norm, scale, store, sub, vec
 from pff.core.intake.frames import relink
-from pff.core.predict.predictor import retarget
+from pff.core.predict.track import forget_past, restart
 from pff.core.screen.fit import fit
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
-from pff.core.screen.guides import forget_guide, is_suspect
+from pff.core.screen.guides import believe
+from pff.core.solve.feedforward import sensor_gains
 from pff.core.state import Cycle
 
 
@@ -18,7 +20,7 @@ class Do(IntEnum):
     """Recordings hold these numbers."""
 
     STANDBY = 1
-    TRACK = 2  # also believes the sensors that are in doubt
+    TRACK = 2  # also believes the sensors that are suspect
     TARGET = 3  # vectors: the target
     TILE = 4  # vectors: guide 1, guide 2, the target and the roll axis; zeros keep the target and use guide 1
     BASELINE = 5  # index: 0 science, 1 auxiliary
@@ -68,10 +70,9 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
     elif action.kind == Do.TRACK:
         state.tracking = True
         lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
+        state.unchecked.hidden_m, state.unchecked.since_ns = 0.0, state.frames.line.now_ns
         for index in range(3):
-            if is_suspect(state.guides[index]):
-                forget_guide(state.guides[index])
-                state.unsolved = -1
+            believe(state.guides[index])
     elif action.kind == Do.TARGET:
         _leave_plan(cycle)
         _point(cycle, _unit(action.vectors[0]))
@@ -115,12 +116,23 @@ def _leave_plan(cycle: Cycle) -> None:
 
 @kernel
 def _point(cycle: Cycle, target: Vec3) -> None:
-    state = cycle.state
-    retarget(state.predictor, cycle.setup.prediction.taps, vec(state.tile.target), target)
+    """The guides' tracks hold for any target. That of the flex keeps only its place and its rate."""
+    state, gains = cycle.state, vec(cycle.state.unchecked.sensors)
+    state.flex.value_m += dot(sub(target, vec(state.tile.target)), vec(state.command.baseline_m))
     store(state.tile.target, target)
+    aim(cycle)
+    state.flex.value_m -= dot(sub(vec(state.unchecked.sensors), gains), vec(state.solved_m))
+    forget_past(state.flex, 1)
     state.setpoint.commanded = True
     state.command.observation += 1
     state.counts.target_change += 1
+
+
+@kernel
+def aim(cycle: Cycle) -> None:
+    """For new stars, or another baseline."""
+    store(cycle.state.unchecked.sensors, sensor_gains(cycle.setup.truss, cycle.state.tile))
+    cycle.weighed = -1
 
 
 @kernel
@@ -134,7 +146,9 @@ def _begin_tile(cycle: Cycle, vectors: Floats) -> None:
         _point(cycle, _unit(vectors[2]))
     else:
         state.command.observation += 1
-    state.wants_reference = True
+    aim(cycle)
+    state.wants_reference, state.flex_ns = True, state.frames.line.now_ns + 0.5 * state.frames.period_ns
+    store(state.solved_m, (nan, nan, nan))
     state.command.tile += 1
 
 
@@ -145,7 +159,9 @@ def _switch_baseline(cycle: Cycle, index: int) -> Refusal:
         return Refusal.NO_SUCH_BASELINE
     if index != state.tile.baseline:
         state.tile.baseline = index
-        state.predictor.rebased = state.setpoint.commanded = True
+        aim(cycle)
+        restart(state.flex)
+        state.setpoint.commanded = True
         state.command.observation += 1
     return Refusal.NONE
 

@@ -1,14 +1,23 @@
 """From a checked configuration to the records that the kernels read."""
 
+import math
+
 import numpy as np
 
 from pff import geometry
 from pff.compiled.lanes import LANES
 from pff.config import Config, Pair
+from pff.core.intake.frames import Frames
+from pff.core.intake.stream import RING
+from pff.core.intake.timeline import GUIDES
+from pff.core.predict.contest import prepare
+from pff.core.screen.episode import SPREAD, WINDOW
+from pff.core.screen.history import Limits
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import STRIDE, Span, Truss
-from pff.core.state import Cycle
-from pff.wire.encode import COMMAND_BYTES, TEMPLATE
+from pff.core.state import Cycle, State
+from pff.limits import MAX_AHEAD
+from pff.wire.encode import template
 from pff.wire.packets import Status
 
 
@@ -23,11 +32,9 @@ def fill_cycle(cycle: Cycle, config: Config, lockstep: bool) -> None:
     setup, state = cycle.setup, cycle.state
     fill_truss(setup.truss, config)
     fill_tile(state.tile, config)
-    for name in setup.limits.dtype.names or ():
-        setattr(setup.limits, name, getattr(config.screen, name))
-    setup.prediction.enabled, setup.prediction.taps = config.predictor.enabled, config.predictor.taps
-    setup.prediction.lead_ns = round(config.predictor.lead_s * 1e9)
-    setup.prediction.memory_ns = config.predictor.memory_s * 1e9
+    fill_limits(setup.limits, config)
+    setup.predicts, setup.lead_ns = config.predictor.enabled, round(config.predictor.lead_s * 1e9)
+    setup.max_age_ns, setup.has_twins = config.guide_max_age_s * 1e9, _has_twins(config)
     setup.coast_ns, setup.recovery_m_s = round(config.loop.coast_s * 1e9), config.loop.recovery_m_s
     setup.plan_size = len(config.plan)
     for index, observation in enumerate(config.plan):
@@ -38,15 +45,74 @@ def fill_cycle(cycle: Cycle, config: Config, lockstep: bool) -> None:
     if config.plan:
         state.tile.target[:] = setup.plan_targets[0]
     state.tracking, state.wants_reference = config.loop.start == "track", config.tile.zero_on_start
-    state.unsolved = state.frames.ready = -1
-    state.frames.lockstep, state.frames.period_ns = lockstep, 1e9 / config.loop.rate_hz
-    state.out[:], state.out_size = np.frombuffer(TEMPLATE, np.uint8), COMMAND_BYTES
+    state.solved_m[:] = np.nan if state.wants_reference else 0.0
+    state.unchecked.sensors[:], cycle.weighed = sensor_gains_of(setup.truss, state.tile), -1
+    _fill_frames(state.frames, config, lockstep)
+    _fill_tracks(state, config)
+    state.setpoint.points, state.setpoint.step_ns = config.path_points, round(config.path_step_s * 1e9)
+    blank = np.frombuffer(template(config.path_points), np.uint8)
+    state.out[: len(blank)], state.out_size = blank, len(blank)
     command = state.command  # what is held until a frame is solved
     command.status, command.plan_index = Status.HOLDING, 0 if config.plan else -1
     command.target[:], command.baseline_m[:] = state.tile.target, setup.truss.baselines[0].rest_m
     command.delay_m = command.estimate_m = float(
         state.tile.target @ command.baseline_m + state.tile.science_constant_m
     )
+
+
+def fill_limits(limits: Limits, config: Config) -> None:
+    for name in set(limits.dtype.names or ()) & set(config.screen.__struct_fields__):
+        setattr(limits, name, getattr(config.screen, name))
+    reacquire_s, share = config.screen.reacquire_s, config.guide_rate_hz / config.loop.rate_hz
+    limits.wavelength_m = config.guides.wavelength_m or 0.0
+    limits.reacquire = math.inf if reacquire_s is None else reacquire_s * config.guide_rate_hz
+    limits.aliasing = 0.5 * (1 - share) ** 4
+    limits.spread, limits.window = max(math.ceil(SPREAD * share), 2), max(math.ceil(WINDOW * share), 12)
+
+
+def _fill_frames(frames: Frames, config: Config, lockstep: bool) -> None:
+    line, frames.period_ns = frames.line, 1e9 / config.loop.rate_hz
+    line.lockstep, line.paired = lockstep, config.guides.rate_hz is None
+    trailing_s = 0.0 if line.paired else config.guide_max_age_s + 1 / config.guide_rate_hz
+    line.patience_ns = max(RING * frames.period_ns, trailing_s * 1e9)
+    for index, stream in enumerate(line.streams):
+        period_ns = 1e9 / config.guide_rate_hz if index == GUIDES else frames.period_ns
+        stream.clock.period_ns = stream.clock.spacing_ns = period_ns
+        stream.clock.jitter_ns, stream.order[:] = period_ns / 16, np.inf
+
+
+def _fill_tracks(state: State, config: Config) -> None:
+    given, rate_hz = config.predictor, config.guide_rate_hz
+    ahead_s = given.lead_s + config.path_points * config.path_step_s
+    prepare(
+        state.flex, given.taps, given.memory_s * config.loop.rate_hz, int(ahead_s * config.loop.rate_hz) + 3
+    )
+    # Slow guides have fewer taps, which span more time, and fewer examples to learn them from.
+    taps = min(max(round(2 * given.taps * rate_hz / config.loop.rate_hz), 24), given.taps)
+    ahead_s += 0.0 if config.guides.rate_hz is None else config.guide_max_age_s
+    for guide in state.guides:
+        prepare(
+            guide.track,
+            taps,
+            max(given.memory_s * rate_hz, 4 * taps),
+            min(int(ahead_s * rate_hz) + 3, MAX_AHEAD),
+        )
+
+
+def sensor_gains_of(truss: Truss, tile: Tile) -> np.ndarray:
+    """As `sensor_gains`, for Python, which would have to compile that."""
+    rows_m = np.cross([truss.roll.rest_m, truss.guide.rest_m, truss.guide.rest_m], tile.sights)
+    return np.linalg.solve(rows_m.T, np.cross(truss.baselines[tile.baseline].rest_m, tile.target))
+
+
+def _has_twins(config: Config) -> bool:
+    """Do slips of some two gauges, or of one, leave no residual?"""
+    blind = np.eye(len(config.truss.links)) - geometry.jacobian(config.truss) @ geometry.pseudoinverse(
+        config.truss
+    )
+    spare = np.diag(blind)
+    left = spare[:, None] + spare - 2 * abs(blind) + np.diag(spare)
+    return bool(left.min() < (2 * config.screen.residual_m / config.screen.slip_m) ** 2)
 
 
 def fill_truss(truss: Truss, config: Config) -> None:

@@ -51,6 +51,14 @@ class Counts(Record):
     target_change: Annotated[int, "the science target changed"]
     tile_begun: Annotated[int, "a frame became the reference of a new tile"]
     plan_done: Annotated[int, "the last dwell of the observing plan is over"]
+    guide_hop: Annotated[int, "a guide hopped by whole fringes and was repaired"]
+    guide_unsure: Annotated[
+        int, "a guide may be on another fringe; once you know that it is not, command track"
+    ]
+    guide_rate: Annotated[
+        int, "the guides are slower than the frames, or count on their own: set guides.rate_hz"
+    ]
+    gauge_unsure: Annotated[int, "gauges may have slipped unseen in a gap: begin a tile, or command track"]
     record_loss: Annotated[int, "an entry did not fit in the recorder's ring"]
 
 

@@ -1,138 +1,260 @@
-"""One frame's readings, screened and solved."""
+"""Each sample passes here once, in order of time: it is screened, solved, and added to its track."""
 
-from pff.compiled.jit import Floats, kernel
-from pff.compiled.vectors import cross, dot, store, sub, vec
-from pff.core.intake.frames import COMPLETE, HAS_GUIDE, HAS_METROLOGY, Slot
+from math import inf, nan, sqrt
+
+from pff.compiled.intrinsics import clear
+from pff.compiled.jit import entry, inlined, kernel, rare
+from pff.compiled.vectors import Vec3, cross, dot, store, sub, vec
+from pff.core.intake.stream import Sample, Stream, pop
+from pff.core.intake.timeline import GAUGES, GUIDES
+from pff.core.predict.contest import review, start_afresh
+from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, change, gate, innovation, restart, take
 from pff.core.screen.diagnosis import screen_gauges
-from pff.core.screen.gauges import Doubt, Health, lift_doubts, review_gauges
-from pff.core.screen.guides import forget_guide, review_guide, screen_guide
-from pff.core.screen.history import is_reading
-from pff.core.solve.feedforward import inertial_baseline
-from pff.core.state import Cycle
-from pff.wire.packets import Status
+from pff.core.screen.gauges import Doubt, Health, lift_doubts, pass_time, review_gauges
+from pff.core.screen.guides import Guide, Mode, is_followed, screen_guide
+from pff.core.screen.history import LONG_AGO, is_reading
+from pff.core.screen.unchecked import weigh_gauges
+from pff.core.solve.feedforward import inertial_baseline, science_delay
+from pff.core.state import ROLL, Cycle
+
+MOST_HIDDEN_SLIPS = 8
+
+
+@entry
+def use_samples(cycle: Cycle, before_ns: float) -> None:
+    """Use those that are from before this time, and slow guides' whenever they come."""
+    line = cycle.state.frames.line
+    gauges, guides = line.streams[GAUGES], line.streams[GUIDES]
+    if line.respaced:
+        _respace(cycle)
+    while True:
+        place = pop(gauges, before_ns)
+        until_ns = gauges.samples[place].at_ns + 0.5 * gauges.clock.period_ns if place >= 0 else before_ns
+        while guides.waiting:
+            found = pop(guides, until_ns if line.paired else inf)
+            if found < 0:
+                break
+            _use_guides(cycle, guides.samples[found])
+        if place < 0:
+            return
+        _use_gauges(cycle, gauges.samples[place])
+
+
+@inlined
+def _periods(stream: Stream, sample: Sample) -> tuple[int, int]:
+    """The fewest and the most since the stream's last sample."""
+    periods = max(round((sample.at_ns - stream.used_ns) / stream.clock.period_ns), 1) if stream.used_ns else 1
+    stream.used_ns = sample.at_ns
+    return (sample.fewest, sample.most) if sample.fewest else (periods, periods)
 
 
 @kernel
-def sense(cycle: Cycle) -> Status:
-    """Solve the ready frame into the command's `baseline_m`. COASTING if it cannot be believed."""
-    state, setup = cycle.state, cycle.setup
-    slot, links_m = state.frames.slots[state.frames.ready], state.frames.links_m[state.frames.ready]
+def _use_guides(cycle: Cycle, sample: Sample) -> None:
+    state, readings_m = cycle.state, sample.readings_m
+    fewest, most = _periods(state.frames.line.streams[GUIDES], sample)
     if state.wants_reference:
-        _take_reference(cycle, slot, links_m)
-        if state.wants_reference:
-            return Status.COASTING
-    truss_known = slot.has & HAS_METROLOGY != 0 and _solve_truss(cycle, links_m)
-    if not slot.has & HAS_GUIDE:
-        return Status.COASTING
-    status, roll_m = _screen_attitude(cycle, slot)
-    if not truss_known or status == Status.COASTING:
-        return Status.COASTING
-    readings_m = roll_m, slot.sensors_m[1], slot.sensors_m[2]
-    baseline_m, rotation = inertial_baseline(setup.truss, state.tile, cycle.work.flex.moved_m, readings_m)
-    # The solver's error grows as the guide geometry worsens, so its range shrinks with n0 · (g1 × g2).
-    guide_m = vec(setup.truss.guide.rest_m)
-    volume_m = dot(guide_m, cross(vec(state.tile.sights[1]), vec(state.tile.sights[2])))
-    in_range = (
-        dot(rotation, rotation) * dot(guide_m, guide_m) <= (setup.limits.max_rotation_rad * volume_m) ** 2
-    )
-    state.counts.out_of_range += not (in_range or state.out_of_range)
-    state.out_of_range = not in_range
-    if not in_range:
-        return Status.COASTING
-    store(state.command.baseline_m, baseline_m)
-    return Status.DEGRADED if cycle.work.left_out else status
+        if sample.at_ns > state.flex_ns:  # or it may be of the old tile's stars
+            state.roll_measured = sample.has_roll
+            store(state.solved_m, vec(readings_m))
+        return
+    first, second = state.guides[1], state.guides[2]
+    moving = readings_m[1] != first.stillness.last_m or readings_m[2] != second.stillness.last_m
+    moving |= state.gauges.each[0].innovation_m != 0.0
+    state.roll_measured |= sample.has_roll
+    readings_m[ROLL] = readings_m[ROLL] if sample.has_roll else nan
+    for index in range(ROLL if state.roll_measured else 1, 3):
+        screen_guide(
+            state.guides[index], cycle.setup.limits, readings_m[index], fewest, most, moving, state.counts
+        )
+    if not (first.stillness.changed and second.stillness.changed):
+        _watch_unmoved(cycle, first, second)
+        _watch_unmoved(cycle, second, first)
+    else:
+        first.unmoved = second.unmoved = False
+
+
+@rare
+def _watch_unmoved(cycle: Cycle, guide: Guide, other: Guide) -> None:
+    """A guide that is frozen from its first reading has no past to be judged by."""
+    was, stirred = guide.unmoved, abs(other.track.values_m[0]) + abs(other.track.innovation_m) > 1e-11
+    guide.unmoved = not guide.stillness.changed and guide.stillness.repeats > 0 and (was or stirred)
+    guide.unmoved &= cycle.setup.limits.enabled
+    cycle.state.counts.guide_stuck += guide.unmoved and guide.stillness.repeats == SETTLED
 
 
 @kernel
-def _solve_truss(cycle: Cycle, links_m: Floats) -> bool:
-    gauges, counts, work = cycle.state.gauges, cycle.state.counts, cycle.work
-    gauges.agreed = screen_gauges(gauges, cycle.setup.truss, cycle.setup.limits, links_m, work, counts)
+def _use_gauges(cycle: Cycle, sample: Sample) -> None:
+    state, setup, work = cycle.state, cycle.setup, cycle.work
+    stream, gauges, counts = state.frames.line.streams[GAUGES], state.gauges, state.counts
+    fewest, most = _periods(stream, sample)
+    if state.wants_reference and not _take_reference(cycle, sample):
+        return
+    if cycle.unreviewed:
+        review_metrology(cycle)
+    state.flex_gap += pass_time(gauges, setup.truss, setup.limits, sample.readings_m, fewest, most)
+    gauges.recounted |= state.frames.line.rebooted
+    gauges.agreed = screen_gauges(gauges, setup.truss, setup.limits, sample.readings_m, work, counts)
     if not (gauges.agreed or gauges.troubled):
         counts.truss_unsolvable += not work.rigid
         counts.out_of_range += work.rigid and not work.in_range
         counts.truss_residual += work.rigid and work.in_range
     gauges.troubled = not gauges.agreed
     gauges.recounted &= gauges.troubled
-    return gauges.agreed
+    state.frames.line.rebooted, cycle.unreviewed = False, True
+    if gauges.agreed:
+        _solve(cycle, sample.at_ns)
+
+
+@inlined
+def _solve(cycle: Cycle, at_ns: float) -> None:
+    """The exact solution, with each sensor as it reads at this time. What the sensors leave is the flex's."""
+    state, setup = cycle.state, cycle.setup
+    ahead = guides_ahead(cycle, at_ns)
+    readings_m = reading_m(cycle, ROLL, ahead), reading_m(cycle, 1, ahead), reading_m(cycle, 2, ahead)
+    baseline_m, rotation = inertial_baseline(setup.truss, state.tile, cycle.work.flex.moved_m, readings_m)
+    in_range = _is_in_range(cycle, rotation)
+    if state.guides[1].believed and state.guides[2].believed:
+        state.counts.out_of_range += not (in_range or state.out_of_range)
+        state.out_of_range = not in_range
+    if not in_range:
+        return
+    if cycle.weighed != cycle.work.choices:
+        weigh_gauges(state.unchecked, setup.truss, state.tile, cycle.work, at_ns)
+        cycle.weighed = cycle.work.choices
+    state.unchecked.residual_m = sqrt(cycle.work.residual_m2)
+    store(state.command.baseline_m, baseline_m)
+    store(state.solved_m, readings_m)
+    state.command.estimate_m = science_delay(state.tile, baseline_m)
+    flex_m = state.command.estimate_m - dot(vec(state.unchecked.sensors), readings_m)
+    if state.gauges.vague and state.flex.known >= 0:
+        _allow_for_slips(cycle, flex_m)
+    take(state.flex, flex_m, min(state.flex_gap, LONG_AGO))
+    state.flex_ns, state.flex_gap, state.degraded = at_ns, 0, cycle.work.left_out > 0
+
+
+@inlined
+def guides_ahead(cycle: Cycle, at_ns: float) -> float:
+    """How many of the guides' periods a frame's time is past their last sample."""
+    line = cycle.state.frames.line
+    if line.paired:
+        return float(round((at_ns - line.streams[GUIDES].used_ns) / cycle.state.frames.period_ns))
+    return (at_ns - line.streams[GUIDES].used_ns) / line.streams[GUIDES].clock.period_ns
+
+
+@inlined
+def reading_m(cycle: Cycle, index: int, ahead: float) -> float:
+    """What a sensor reads, or should, this many periods past the guides' last sample."""
+    guide = cycle.state.guides[index]
+    if index == ROLL and not cycle.state.roll_measured:
+        return cycle.state.tile.roll_m
+    if ahead == 0.0 and guide.age == 0 and not guide.trust.accepted:
+        return guide.track.value_m
+    return guide_forecast(guide, ahead)[0]
 
 
 @kernel
-def _screen_attitude(cycle: Cycle, slot: Slot) -> tuple[Status, float]:
-    """Whether the guides can be believed, and the roll to use with them."""
-    state, limits = cycle.state, cycle.setup.limits
-    roll, first, second = state.guides[0], state.guides[1], state.guides[2]
-    moving = slot.sensors_m[1] != first.heard.value_m or slot.sensors_m[2] != second.heard.value_m
-    moving |= state.gauges.each[0].surprise_m != 0.0
-    believed = screen_guide(first, limits, slot.sensors_m[1], moving, state.counts)
-    believed &= screen_guide(second, limits, slot.sensors_m[2], moving, state.counts)
-    status = Status.GOOD if believed else Status.COASTING
-    state.roll_measured |= slot.has_roll
-    if not state.roll_measured:
-        return status, state.tile.roll_m
-    if not slot.has_roll:
-        slot.sensors_m[0] = float("nan")
-    if screen_guide(roll, limits, slot.sensors_m[0], moving, state.counts):
-        return status, slot.sensors_m[0]
-    # Roll reaches the delay only through the truss's bending, so a recent reading will do.
-    recent = roll.believed.readings > 0 and roll.believed.age * state.frames.period_ns <= cycle.setup.coast_ns
-    return (Status.DEGRADED if believed and recent else Status.COASTING), roll.believed.value_m
+def guide_forecast(guide: Guide, ahead: float) -> tuple[float, float]:
+    """A sensor's reading and its rate per period. Suspect readings count only as far as followed."""
+    moved_m, rate_m = change(guide.track, guide.age + ahead)
+    level_m, slope_m = guide_offset(guide)
+    return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
 
 
-@kernel
-def _take_reference(cycle: Cycle, slot: Slot, links_m: Floats) -> None:
-    """Begin the tile at this frame, if it has both guides: what each sensor reads now is its rest."""
-    state, truss, tile = cycle.state, cycle.setup.truss, cycle.state.tile
-    if slot.has & COMPLETE != COMPLETE or not (
-        is_reading(slot.sensors_m[1]) and is_reading(slot.sensors_m[2])
-    ):
+@inlined
+def guide_offset(guide: Guide) -> tuple[float, float]:
+    level_m, episode = guide.trust.step_m if guide.trust.accepted else 0.0, guide.episode
+    if not is_followed(guide):
+        return level_m + (episode.level_m if guide.mode == Mode.SUSPECT else 0.0), 0.0
+    since = guide.age - episode.ages[episode.count - 1]
+    return level_m + episode.level_m + episode.rate_m * since, episode.rate_m
+
+
+@inlined
+def _is_in_range(cycle: Cycle, rotation: Vec3) -> bool:
+    """The solver's error grows as the guide geometry worsens, so its range shrinks with n0 · (g1 × g2)."""
+    guide_m, sights = vec(cycle.setup.truss.guide.rest_m), cycle.state.tile.sights
+    volume_m = dot(guide_m, cross(vec(sights[1]), vec(sights[2])))
+    return (
+        dot(rotation, rotation) * dot(guide_m, guide_m)
+        <= (cycle.setup.limits.max_rotation_rad * volume_m) ** 2
+    )
+
+
+@rare
+def _allow_for_slips(cycle: Cycle, flex_m: float) -> None:
+    """Slips in a gap can cancel in the residual. Then only the forecast of the delay can show them."""
+    state, limits, gap = cycle.state, cycle.setup.limits, min(cycle.state.flex_gap, LONG_AGO)
+    if not (cycle.setup.has_twins or cycle.work.left_out) or not limits.enabled:
         return
-    if slot.has_roll and not is_reading(slot.sensors_m[0]):
-        return
+    unchecked, off_m, allowed_m = (
+        state.unchecked,
+        abs(innovation(state.flex, flex_m, gap)),
+        gate(state.flex, gap),
+    )
+    if off_m > allowed_m + limits.gauge_jump_m or off_m + allowed_m > 0.25 * limits.slip_m:
+        was_sure = unchecked.hidden_m <= 0.5 * limits.slip_m
+        hidden_m = min(off_m + allowed_m, MOST_HIDDEN_SLIPS * unchecked.largest_gain * limits.slip_m)
+        unchecked.hidden_m = min(unchecked.hidden_m + hidden_m, UNKNOWN_M)
+        state.counts.gauge_unsure += was_sure and unchecked.hidden_m > 0.5 * limits.slip_m
+
+
+@rare
+def _take_reference(cycle: Cycle, sample: Sample) -> bool:
+    """Begin the tile at this frame, if the guides have been read: what each sensor reads now is its rest."""
+    state, truss, tile, now_m = cycle.state, cycle.setup.truss, cycle.state.tile, cycle.state.solved_m
+    line = state.frames.line
+    age_ns = sample.at_ns - line.streams[GUIDES].used_ns
+    fresh = abs(age_ns) < 0.5 * state.frames.period_ns if line.paired else age_ns <= cycle.setup.max_age_ns
+    now_m[ROLL] = now_m[ROLL] if state.roll_measured else dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
+    if not (fresh and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
+        return False
+    cycle.unreviewed, state.unchecked.hidden_m, state.unchecked.drift_gain = False, 0.0, 0.0
     for j in range(truss.link_count):
         gauge = state.gauges.each[j]
-        gauge.reference_m, gauge.slips = links_m[j], 0  # without a reading now, it is lost for this tile
+        gauge.reference_m, gauge.slips = sample.readings_m[j], 0  # without a reading it is lost for this tile
+        gauge.history.readings, gauge.repeats = 0, -1
         if gauge.health == Health.FAULTY:
             gauge.health = Health.GOOD
-    forget(cycle)
+    lift_doubts(state.gauges, truss, Doubt.OWN)
     guide_m = vec(truss.guide.rest_m)
     tile.roll_m = dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
     rest_m = tile.roll_m, dot(vec(tile.sights[1]), guide_m), dot(vec(tile.sights[2]), guide_m)
-    now_m = slot.sensors_m[0] if slot.has_roll else tile.roll_m, slot.sensors_m[1], slot.sensors_m[2]
-    store(tile.constants_m, sub(now_m, rest_m))
-    state.wants_reference = False
-    state.predictor.rebased = state.setpoint.commanded = True
+    store(tile.constants_m, sub(vec(now_m), rest_m))
+    for index in range(3):
+        guide = state.guides[index]
+        clear(guide.trust)
+        clear(guide.stillness)
+        restart(guide.track)
+        take(guide.track, now_m[index], 1)
+        guide.mode, guide.age, guide.unbelieved = Mode.STEADY.value, 0, 0
+        guide.lost, guide.believed, guide.unmoved = False, True, False
+    restart(state.flex)
+    state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
     state.counts.tile_begun += 1
+    return True
 
 
-@kernel
-def forget(cycle: Cycle) -> None:
-    """The sensors' past no longer says what they will read."""
-    state = cycle.state
-    for j in range(cycle.setup.truss.link_count):
-        state.gauges.each[j].history.readings, state.gauges.each[j].repeats = 0, -1
-    for index in range(3):
-        forget_guide(state.guides[index])
-    lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
-    state.roll_measured = False
+@rare
+def _respace(cycle: Cycle) -> None:
+    """What was learnt at one spacing of the samples says nothing at another."""
+    state, line = cycle.state, cycle.state.frames.line
+    if line.respaced >> GAUGES & 1:
+        start_afresh(state.flex, LEARNT)
+    for index in range(3 if line.respaced >> (GAUGES if line.paired else GUIDES) & 1 else 0):
+        if state.guides[index].mode == Mode.STEADY:
+            value_m = state.guides[index].track.value_m
+            known = state.guides[index].track.known
+            start_afresh(state.guides[index].track, LEARNT)
+            if known >= 0:
+                take(state.guides[index].track, value_m, 1)
+    line.respaced = 0
 
 
-@kernel
-def age(cycle: Cycle, frames: int) -> None:
-    state = cycle.state
-    for j in range(cycle.setup.truss.link_count):
-        state.gauges.each[j].history.age += frames
-    for index in range(3):
-        state.guides[index].believed.age += frames
-        state.guides[index].heard.age += frames
-
-
-@kernel
-def review(cycle: Cycle) -> None:
-    """After the command has left: add the frame to each sensor's history."""
+@entry
+def review_metrology(cycle: Cycle) -> None:
+    """Add the last metrology sample to each gauge's history, and learn from it."""
     state, setup = cycle.state, cycle.setup
-    slot, links_m = state.frames.slots[state.frames.ready], state.frames.links_m[state.frames.ready]
-    if slot.has & HAS_METROLOGY:
-        review_gauges(state.gauges, setup.truss, setup.limits, links_m, cycle.work, state.counts)
-    if slot.has & HAS_GUIDE:
-        for index in range(0 if state.roll_measured else 1, 3):
-            review_guide(state.guides[index], setup.limits, slot.sensors_m[index])
+    if cycle.unreviewed:
+        review_gauges(state.gauges, setup.truss, setup.limits, cycle.work, state.counts)
+    cycle.unreviewed = False
+    review(state.flex)

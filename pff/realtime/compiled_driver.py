@@ -9,17 +9,12 @@ from pff.compiled.jit import Bytes, Record, entry, kernel
 from pff.core.intake.frames import Heard
 from pff.limits import MAX_PACKET_BYTES
 from pff.realtime.pacing import Pace, alarm_ns, must_answer, woke, yielded
-from pff.realtime.rehearsal import Understudy, rehearse
 from pff.realtime.timed_cycle import Loop, finish, respond, serve, take
 from pff.wire.encode import PONG
 
-COLD_NS = 20_000  # without a cycle, real or rehearsed
-
 
 class Wiring(Record):
-    rehearsed_ns: int
     packet: Annotated[Bytes, MAX_PACKET_BYTES + 1]
-    understudy: Understudy
 
 
 @entry
@@ -40,19 +35,16 @@ def run(loop: Loop, pace: Pace, port: Port, wiring: Wiring) -> None:
             flush(port)
             finish(loop, clock_ns(port))
         elif size < 0:
-            _wait(loop, pace, port, wiring, now_ns)
+            _wait(loop, pace, port, now_ns)
 
 
 @kernel
-def _wait(loop: Loop, pace: Pace, port: Port, wiring: Wiring, now_ns: int) -> None:
+def _wait(loop: Loop, pace: Pace, port: Port, now_ns: int) -> None:
     serve(loop)
     until_ns = alarm_ns(loop, pace, now_ns)
     if until_ns > now_ns:
         sleep_until(port, until_ns)
         woke(loop, until_ns, clock_ns(port))
-    elif now_ns - max(wiring.rehearsed_ns, loop.timing.sent_ns) > COLD_NS:
-        rehearse(wiring.understudy, loop.cycle)
-        wiring.rehearsed_ns = clock_ns(port)
     else:
         sched_yield()  # spinning, but the thread that brings the packet may need this core
         after_ns = clock_ns(port)

@@ -65,7 +65,7 @@ class LoopHandle:
             return PONG.tobytes() if heard == Heard.PING else None
         respond(self.loop)
         finish(self.loop, time.monotonic_ns())
-        return self.loop.cycle.state.out.tobytes()
+        return self.loop.cycle.state.out[: self.loop.cycle.state.out_size].tobytes()
 
     def act(self, action: Action, attitude_deg: Vec3 | None = None) -> int:
         """Carry out an action between two cycles. Returns the first cycle that it affects.

@@ -7,7 +7,7 @@ from pff.realtime.timed_cycle import Loop, give_up, is_late, is_ready, is_stale,
 from pff.wire.packets import Status
 
 LONGEST_SLEEP_NS = 10_000_000  # so that an idle loop still takes actions, and stops
-FRUITLESS_PACKETS = 64  # past the cut-off, a flood may delay the command by this many packets
+FRUITLESS_PACKETS = 64  # a flood may delay a command by this many packets
 BACKLOG_PACKETS = 4096  # and a backlog of frames by this many
 CROWDED_NS = 500_000  # a yield that takes longer gave the core to a task with real work
 CALM_NS = 100_000_000  # two such yields within this time mean that the core is wanted
@@ -15,26 +15,29 @@ LONGEST_PAUSE_NS = 10_000_000_000
 
 
 class Pace(Record):
+    lockstep: bool
     spin_ns: int  # either side of when a frame is due, the loop stays awake
     pause_ns: int  # for how long it last gave that up
     resume_ns: int
     fruitless: int  # packets since the last frame
-    backlog: int  # packets since the last command
+    backlog: int  # packets since a command could have left
 
 
 @entry
 def must_answer(loop: Loop, pace: Pace, heard: int, drained: bool, now_ns: int) -> bool:
-    """A frame on time is answered at once. After a stall, read on to the newest first."""
+    """Read on to the newest frame first, so that a batch or a backlog gets one answer. Not in lockstep."""
     pace.fruitless = 0 if drained or heard == Heard.FRAME else pace.fruitless + 1
-    pace.backlog += 1
-    if not is_late(loop, now_ns):
-        pace.backlog = 0
+    late = is_late(loop, now_ns)
+    if not (late or is_ready(loop)):
         if pace.fruitless % FRUITLESS_PACKETS == FRUITLESS_PACKETS - 1:
             serve(loop)  # a flood must not shut the operator out
-        return is_ready(loop)
-    if not (drained or pace.fruitless >= FRUITLESS_PACKETS or pace.backlog >= BACKLOG_PACKETS):
         return False
-    if not is_ready(loop) or is_stale(loop, now_ns):
+    pace.backlog += 1
+    if not (
+        pace.lockstep or drained or pace.fruitless >= FRUITLESS_PACKETS or pace.backlog >= BACKLOG_PACKETS
+    ):
+        return False
+    if late and (not is_ready(loop) or is_stale(loop, now_ns)):
         give_up(loop, now_ns)
     pace.backlog = 0
     return True

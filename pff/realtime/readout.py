@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pff.core.explain import explain, unchecked_gauges
 from pff.core.screen.gauges import Health
-from pff.core.screen.guides import is_suspect
+from pff.core.screen.guides import Guide, Mode
 from pff.core.state import Cycle
 from pff.realtime.monitor import BINS, FINE_BITS, INTERVALS, WORST, Histogram, Miss, Monitor
 from pff.realtime.schedule import Schedule
@@ -17,6 +18,7 @@ CONTEXT_KEYS = ("residual_m", "gauges_used")
 TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
 
 PERCENTILES = {"p1": 1, "p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "p99.99": 99.99}
+FILTERS = ("hold", "line", "learnt", "learnt")
 _OCTAVE, _PLACE = np.divmod(np.arange(BINS), 1 << FINE_BITS)
 _MIDDLES_NS = np.where(_OCTAVE < 2, np.arange(BINS), (_PLACE + (1 << FINE_BITS) + 0.5) * 2.0 ** (_OCTAVE - 1))
 _SIGNED_NS = np.concatenate([-_MIDDLES_NS[::-1], _MIDDLES_NS])
@@ -50,10 +52,7 @@ def _spread(histogram: Histogram) -> dict[str, int]:
 def describe_cycle(cycle: Cycle) -> dict[str, Any]:
     state, links = cycle.state, cycle.setup.truss.link_count
     gauges: Any = state.gauges.each[:links]
-    guides = [state.guides[index] for index in (1, 2, 0)]
-    health = [
-        "lost" if g.lost else "stuck" if g.stuck else "doubted" if is_suspect(g) else "good" for g in guides
-    ]
+    health = [_health(state.guides[index]) for index in (1, 2, 0)]
     return {
         "mode": _mode(cycle),
         "command": plain(state.command),
@@ -67,11 +66,18 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
         "residual_m": finite(np.sqrt(cycle.work.residual_m2)),
         "guides": health[:2],
         "roll": health[2] if state.roll_measured else "nominal",
-        "predictor": "off"
-        if not cycle.setup.prediction.enabled
-        else ("line", "learnt")[state.predictor.best],
+        "predictor": FILTERS[state.guides[1].track.best] if cycle.setup.predicts else "off",
+        "unchecked_gauges": [j + 1 for j in unchecked_gauges(cycle)],
+        "hops": [int(state.guides[index].trust.hops) for index in (1, 2)],
+        "reasons": explain(cycle),
         "counts": plain(state.counts),
     }
+
+
+def _health(guide: Guide) -> str:
+    if guide.lost or guide.mode == Mode.STUCK or guide.unmoved:
+        return "lost" if guide.lost else "stuck"
+    return "doubted" if guide.unbelieved or guide.trust.step_m or guide.trust.hidden_m > 1e-7 else "good"
 
 
 def finite(value: float) -> float:
@@ -84,6 +90,6 @@ def _mode(cycle: Cycle) -> str:
         return "standby"
     if state.command.cycle == 0:
         return "waiting"
-    if state.command.status == Status.COASTING and state.unsolved == 0:
+    if state.command.status == Status.COASTING and state.solved:
         return "recovering"
     return ("tracking", "degraded", "coasting", "holding")[state.command.status]

@@ -9,6 +9,7 @@ from pff.config import Config
 from pff.core.build import new_cycle
 from pff.core.state import Cycle
 from pff.errors import InputError
+from pff.limits import MAX_AHEAD
 
 OPERATING = ("tile.", "tracking", "wants_reference", "planning", "dwelt_ns", "command.plan_index")
 OPERATING += ("gauges.each.health", "gauges.each.doubt", "gauges.each.reference_m", "gauges.each.slips")
@@ -52,6 +53,7 @@ def take_over(cycle: Cycle, operating: dict[str, bytes]) -> None:
 
 def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
     """Put captured fields into a new cycle. A constant that differs beyond rounding was meant to."""
+    fixed = int(cycle.state.out_size), int(cycle.state.setpoint.points)
     try:
         for name, array in _constants(cycle):
             recorded = _unpacked(fields["constants"].get(name, b""), array)
@@ -60,32 +62,34 @@ def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
         for name, array in _leaves(_array(cycle)["state"]):
             if name in fields["state"]:
                 array[...] = _unpacked(fields["state"][name], array)
-        _check(cycle)
+        _check(cycle, *fixed)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError("the recording is damaged: a snapshot cannot be read") from None
 
 
-def _check(cycle: Cycle) -> None:
+def _check(cycle: Cycle, size: int, points: int) -> None:
     """Compiled code indexes by these without checking."""
-    state, frames = cycle.state, cycle.state.frames
+    state = cycle.state
     ranges = [
-        (frames.ready, -1, len(frames.slots) - 1),
-        (frames.in_use, 0, len(frames.slots)),
-        (frames.period_ns, 1, 1e11),
-        (state.out_size, len(state.out), len(state.out)),
+        (state.frames.period_ns, 1, 1e11),
+        (state.out_size, size, size),
+        (state.setpoint.points, points, points),
         (state.tile.baseline, 0, 1),
         (state.tile.iterates, 1, 100),
         (state.command.plan_index, 0 if state.planning else -1, len(cycle.setup.plan_dwells_ns) - 2),
-        (state.predictor.best, 0, 1),
-        (state.predictor.coasted, 0, 2**62),
-        (state.predictor.learner.examples, 0, 2**62),
+        *((stream.mode, 0, 2) for stream in state.frames.line.streams),
+        *((guide.episode.count, 0, len(guide.episode.ages)) for guide in state.guides),
+        *((min(guide.age, *guide.episode.ages), 0, 2**41) for guide in state.guides),
     ]
+    for track in (state.flex, *(guide.track for guide in state.guides)):
+        ranges += [(track.best, 0, 3), (track.filled, -1, MAX_AHEAD), (track.responded, 0, MAX_AHEAD)]
+        ranges += [(learner.pivot, 0, learner.taps) for learner in track.learners]
     if not all(least <= value <= most for value, least, most in ranges):
         raise ValueError
 
 
 def _sizes(cycle: Cycle) -> list[int]:
-    return [int(cycle.setup.truss.link_count), int(cycle.setup.prediction.taps)]
+    return [int(cycle.setup.truss.link_count), int(cycle.state.flex.learners[1].taps)]
 
 
 def _constants(cycle: Cycle) -> Iterator[tuple[str, np.ndarray]]:

@@ -14,7 +14,7 @@ from pff.compiled.jit import cache_folder
 from pff.config import Config
 from pff.core.actions import Do, action
 from pff.core.intake.frames import Heard
-from pff.realtime import compiled_driver, pyzmq_driver, rehearsal
+from pff.realtime import compiled_driver, pyzmq_driver
 from pff.realtime.handle import LoopHandle
 from pff.realtime.host import die_with_parent
 from pff.realtime.journal import count_entries
@@ -35,13 +35,13 @@ def drive(handle: LoopHandle, connections: Connections) -> None:
         pyzmq_driver.run(handle, _pace(handle), connections)
         return
     wiring = compiled_driver.Wiring.new()
-    rehearsal.cast(wiring.understudy)
     with handle.driven():
         compiled_driver.run(handle.loop, _pace(handle), connections.port, wiring)
 
 
 def _pace(handle: LoopHandle) -> Pace:
     pace, host = Pace.new(), handle.config.host
+    pace.lockstep = handle.lockstep
     # At a real-time priority a yield does not let in the ordinary thread that brings the packet.
     usual_s = SPIN_S if is_native() and not host.priority else 0.0
     pace.spin_ns = round((usual_s if host.spin_s is None else host.spin_s) * 1e9)

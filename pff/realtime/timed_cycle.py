@@ -71,7 +71,9 @@ def take(loop: Loop, data: Bytes, size: int, now_ns: int) -> Heard:
     """Take in one packet, read at `now_ns`."""
     frames = loop.cycle.state.frames
     _journal(loop, Entry.PACKET, address(data), size)
-    heard = accept(loop.cycle, data, size)
+    heard = accept(
+        loop.cycle, data[:], size
+    )  # a plain view, so that one compiled `accept` serves every buffer
     if heard == Heard.FRAME:
         loop.read_ns = now_ns
     elif heard == Heard.LAG:
@@ -82,7 +84,7 @@ def take(loop: Loop, data: Bytes, size: int, now_ns: int) -> Heard:
 
 @kernel
 def is_ready(loop: Loop) -> bool:
-    return loop.cycle.state.frames.ready >= 0
+    return loop.cycle.state.frames.ready
 
 
 @kernel
@@ -227,7 +229,7 @@ def _journal(loop: Loop, kind: Entry, source: int, size: int) -> None:
 def _keep_time(loop: Loop) -> None:
     """Judge this cycle against the schedule, then move the schedule on to the next frame."""
     frames, schedule, timing = loop.cycle.state.frames, loop.schedule, loop.timing
-    if frames.lockstep:  # nothing is due, so nothing can be missed
+    if frames.line.lockstep:  # nothing is due, so nothing can be missed
         timing.response_ns = timing.sent_ns - loop.read_ns
         timing.margin_ns = int(frames.period_ns) - timing.response_ns
         return

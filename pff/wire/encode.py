@@ -5,9 +5,9 @@ from typing import Annotated
 import msgpack
 import numpy as np
 
-from pff.compiled.intrinsics import read_big_endian, write_big_endian
+from pff.compiled.intrinsics import write_big_endian
 from pff.compiled.jit import Bytes, Floats, Record, kernel
-from pff.wire.tokens import read_float
+from pff.limits import MAX_PATH_POINTS
 
 
 class Answer(Record):
@@ -22,6 +22,7 @@ class Answer(Record):
     delay_m: float
     rate_m_s: float
     for_ns: int
+    error_bound_m: float
     target: Annotated[Floats, 3]
     baseline: int  # 0 science, 1 auxiliary
     baseline_m: Annotated[Floats, 3]  # inertial, from the last solved frame; this and the rest are not sent
@@ -30,30 +31,37 @@ class Answer(Record):
     plan_index: int  # -1 if the target is not the plan's
 
 
-def _template() -> tuple[bytes, tuple[int, ...]]:
+def _layout(points: int) -> tuple[bytes, tuple[int, ...]]:
     """A command of zeros, and where each of its numbers starts."""
     small, integer, real = b"\x00", b"\xd3" + bytes(8), b"\xcb" + bytes(8)
     numbers = {"cycle": [integer], "seq": [integer], "t_ns": [integer], "status": [small]}
     numbers |= {key: [real] for key in ("estimate_m", "dz_ff", "delay_m", "rate_m_s")}
-    numbers |= {"for_ns": [integer], "target": [real] * 3, "baseline": [small]}
+    numbers |= {"for_ns": [integer], "target": [real] * 3, "baseline": [small], "error_bound_m": [real]}
+    if points:
+        numbers |= {"path_step_ns": [integer], "path_m": [real] * points}
     data, starts = bytes([0x81 + len(numbers)]) + msgpack.packb("type") + msgpack.packb("command"), []
     for key, blanks in numbers.items():
-        data += msgpack.packb(key) + (bytes([0x90 + len(blanks)]) if len(blanks) > 1 else b"")
+        data += msgpack.packb(key) + {"target": b"\x93", "path_m": b"\xdc" + points.to_bytes(2)}.get(key, b"")
         for blank in blanks:
             starts.append(len(data) + (blank != small))
             data += blank
     return data, tuple(starts)
 
 
-TEMPLATE, _STARTS = _template()
-CYCLE, SEQ, T_NS, STATUS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S, FOR_NS, X, Y, Z, BASELINE = _STARTS
-COMMAND_BYTES = len(TEMPLATE)
+def template(points: int) -> bytes:
+    return _layout(points)[0]
+
+
+_STARTS = _layout(1)[1]
+CYCLE, SEQ, T_NS, STATUS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S, FOR_NS, X, Y, Z, BASELINE = _STARTS[:-3]
+ERROR_BOUND_M, PATH_STEP_NS, PATH_M = _STARTS[-3:]
+COMMAND_BYTES = len(template(MAX_PATH_POINTS))  # at most
 PONG = np.frombuffer(msgpack.packb({"type": "pong"}), np.uint8)
 
 
 @kernel
-def encode(out: Bytes, command: Answer) -> None:
-    """`out` already holds TEMPLATE."""
+def encode(out: Bytes, command: Answer, path_m: Floats, points: int, step_ns: int) -> None:
+    """`out` already holds the template."""
     write_big_endian(out, CYCLE, command.cycle)
     write_big_endian(out, SEQ, command.seq)
     write_big_endian(out, T_NS, command.t_ns)
@@ -65,21 +73,9 @@ def encode(out: Bytes, command: Answer) -> None:
     write_big_endian(out, X, command.target[0])
     write_big_endian(out, Y, command.target[1])
     write_big_endian(out, Z, command.target[2])
+    write_big_endian(out, ERROR_BOUND_M, command.error_bound_m)
+    write_big_endian(out, PATH_STEP_NS, step_ns)
+    for point in range(points):
+        write_big_endian(out, PATH_M + 9 * point, path_m[point])
     out[STATUS] = command.status
     out[BASELINE] = command.baseline
-
-
-@kernel
-def read_back(command: Answer, sent: Bytes) -> None:
-    """The inverse of `encode`, for a command that this writer made."""
-    command.cycle, command.status, command.baseline = (
-        read_big_endian(sent, CYCLE),
-        sent[STATUS],
-        sent[BASELINE],
-    )
-    command.seq, command.t_ns = read_big_endian(sent, SEQ), read_big_endian(sent, T_NS)
-    command.estimate_m, command.dz_ff = read_float(sent, ESTIMATE_M), read_float(sent, DZ_FF)
-    command.delay_m, command.rate_m_s = read_float(sent, DELAY_M), read_float(sent, RATE_M_S)
-    command.for_ns = read_big_endian(sent, FOR_NS)
-    for axis, at in enumerate((X, Y, Z)):
-        command.target[axis] = read_float(sent, at)

@@ -1,44 +1,71 @@
-"""What the delay line is told: the prediction, a slew-limited return to it, or a hold."""
+"""What the delay line is told: the forecast, a slew-limited return to it, or a hold."""
 
-from pff.compiled.jit import Record, kernel
+from typing import Annotated
+
+from pff.compiled.jit import Floats, Record, kernel, rare
 from pff.core.events import Counts
+from pff.limits import MAX_PATH_POINTS
 from pff.wire.encode import Answer
 from pff.wire.packets import Status
 
 
 class Setpoint(Record):
     offset_m: float  # still to be made up after a fault
-    interrupted: bool  # the last setpoint did not come from a solved frame
+    interrupted: bool  # the last setpoint did not come from sensors that were all believed
     commanded: bool  # the next one is meant to be elsewhere, as on a new target
     established: bool  # the delay line has been following us, so a jump would matter
+    points: int  # of the path ahead
+    step_ns: int
+    path_m: Annotated[Floats, MAX_PATH_POINTS]
 
 
-@kernel
-def hold(setpoint: Setpoint, command: Answer) -> None:
-    command.status, command.rate_m_s = Status.HOLDING, 0.0
+@rare
+def standing_m(setpoint: Setpoint, command: Answer, elapsed_ns: float) -> float:
+    """Where the last command has taken the delay line, this long after its `for_ns`."""
+    if setpoint.points == 0:
+        return command.delay_m + command.rate_m_s * 1e-9 * elapsed_ns
+    steps = min(elapsed_ns / setpoint.step_ns, setpoint.points)
+    whole = min(int(steps), setpoint.points - 1)
+    before_m = setpoint.path_m[whole - 1] if whole else command.delay_m
+    return before_m + (setpoint.path_m[whole] - before_m) * (steps - whole)
+
+
+@rare
+def hold(setpoint: Setpoint, command: Answer, at_m: float) -> None:
+    command.delay_m, command.rate_m_s = at_m, 0.0
+    stop_path(setpoint, command, 0)
     setpoint.interrupted = True
 
 
 @kernel
-def rejoin(setpoint: Setpoint, standing_m: float, wanted_m: float, free_m: float, counts: Counts) -> None:
-    """A frame is solved. After an interruption, start from where the delay line stands, if that is far."""
-    if setpoint.commanded or not setpoint.established:
+def stop_path(setpoint: Setpoint, command: Answer, moving: int) -> None:
+    """The path stands still after its first `moving` points."""
+    for point in range(moving, setpoint.points):
+        setpoint.path_m[point] = setpoint.path_m[point - 1] if point else command.delay_m
+
+
+@rare
+def rejoin(setpoint: Setpoint, missed_m: float, free_m: float, counts: Counts) -> None:
+    """After an interruption the delay line stands `missed_m` from the forecast. If far, start there."""
+    if setpoint.commanded or not setpoint.established or abs(missed_m) <= free_m:
         setpoint.offset_m = 0.0
-    elif setpoint.interrupted:
-        far = abs(standing_m - wanted_m) > free_m
-        counts.recovery += far and setpoint.offset_m == 0.0
-        setpoint.offset_m = standing_m - wanted_m if far else 0.0
-    setpoint.interrupted = setpoint.commanded = False
+    else:
+        counts.recovery += setpoint.offset_m == 0.0
+        setpoint.offset_m = missed_m
 
 
 @kernel
-def steer(
-    setpoint: Setpoint, command: Answer, wanted_m: float, rate_m_s: float, slew_m_s: float, period_s: float
-) -> None:
-    """Command the prediction, plus what is left of the offset. Until none is left the command is not good."""
-    closing_m = min(max(setpoint.offset_m, -slew_m_s * period_s), slew_m_s * period_s)
-    setpoint.offset_m -= closing_m
-    command.delay_m, command.rate_m_s = wanted_m + setpoint.offset_m, rate_m_s
-    if setpoint.offset_m != 0.0:
-        command.rate_m_s -= min(max(setpoint.offset_m / period_s, -slew_m_s), slew_m_s)
-        command.status = Status.COASTING
+def slew(setpoint: Setpoint, command: Answer, slew_m_s: float, period_s: float) -> None:
+    """Add what is left of the offset to the forecast. Until none is left the command is not good."""
+    setpoint.offset_m = _left_m(setpoint.offset_m, slew_m_s * period_s)
+    if setpoint.offset_m == 0.0:
+        return
+    command.status, command.delay_m = Status.COASTING, command.delay_m + setpoint.offset_m
+    command.rate_m_s -= min(max(setpoint.offset_m / period_s, -slew_m_s), slew_m_s)
+    for point in range(setpoint.points):
+        setpoint.path_m[point] += _left_m(setpoint.offset_m, slew_m_s * 1e-9 * setpoint.step_ns * (point + 1))
+
+
+@kernel
+def _left_m(offset_m: float, closed_m: float) -> float:
+    return offset_m - min(max(offset_m, -closed_m), closed_m)

@@ -5,14 +5,15 @@ The residual says that some gauge is wrong. It can seldom say which, so that tak
 
 import numpy as np
 
-from pff.compiled.jit import Floats, kernel
+from pff.compiled.jit import Floats, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit, explains, fit
-from pff.core.screen.gauges import STUCK_FRAMES, Doubt, Gauge, Gauges, Health, survey
-from pff.core.screen.history import SETTLED, Limits, gate
+from pff.core.screen.gauges import STUCK_FRAMES, Doubt, Gauge, Gauges, Health, is_vague, survey
+from pff.core.screen.history import LONG_AGO, SETTLED, Limits, gate
 from pff.core.solve.truss import Truss
 
 SHOCK = 3  # a fiducial that really moves changes at least this many links
+FEW_SLIPS = 3  # of more, the residual's size alone would too often name the wrong gauge
 MOST_SLIPS = 16  # a larger jump is left out, and repaired only after its trial
 
 
@@ -38,12 +39,13 @@ def screen_gauges(
     return (
         fit(truss, limits, work)
         or (startled and _leave_out_jumps(gauges, truss, limits, work, counts))
-        or (gauges.each[0].history.readings == 0 and _forget_slips(gauges, truss, limits, work))
+        or (gauges.each[0].history.age >= LONG_AGO // 2 and _forget_slips(gauges, truss, limits, work))
+        or (gauges.vague > 0 and _repair_by_size(gauges, truss, limits, work, counts))
         or _leave_out_culprit(gauges, truss, limits, work, counts)
     )
 
 
-@kernel
+@rare
 def _leave_out_seized(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
     """Do without a gauge that has just stopped dead, before its error has had time to grow."""
     seized = last = 0
@@ -62,18 +64,18 @@ def _leave_out_seized(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, c
 
 @kernel
 def _whole_slips(gauge: Gauge, limits: Limits) -> int:
-    slips = np.rint(gauge.surprise_m / limits.slip_m)
+    slips = np.rint(gauge.innovation_m / limits.slip_m)
     return int(slips) if abs(slips) <= MOST_SLIPS else 0
 
 
-@kernel
+@rare
 def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
     """Take whole half wavelengths off the gauges that stepped by them, if the truss then agrees."""
     slipped, exact, last = 0, True, 0
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         if work.used[j] and _whole_slips(gauge, limits):
-            left_m = gauge.surprise_m - _whole_slips(gauge, limits) * limits.slip_m
+            left_m = gauge.innovation_m - _whole_slips(gauge, limits) * limits.slip_m
             allowed_m = gate(gauge.history, limits.gauge_jump_m)
             exact &= abs(left_m) <= allowed_m < 0.25 * limits.slip_m and gauge.history.readings >= SETTLED
             slipped, last = slipped + 1, j
@@ -95,22 +97,22 @@ def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     return True
 
 
-@kernel
+@rare
 def _shift_by_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, sign: float) -> None:
     for j in range(truss.link_count):
         if work.used[j]:
             work.links_m[j] += sign * _whole_slips(gauges.each[j], limits) * limits.slip_m
 
 
-@kernel
+@rare
 def _doubt_jumps(gauges: Gauges, truss: Truss, work: Fit) -> None:
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         if gauge.jumped and gauge.history.readings >= SETTLED and gauge.doubt != Doubt.OWN:
-            gauge.doubt, gauge.jump_m, work.doubted[j] = Doubt.OWN, gauge.surprise_m, True
+            gauge.doubt, gauge.jump_m, work.doubted[j] = Doubt.OWN, gauge.innovation_m, True
 
 
-@kernel
+@rare
 def _leave_out_jumps(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
     """Do without the gauges that jumped, if the rest agree."""
     _doubt_jumps(gauges, truss, work)
@@ -126,12 +128,14 @@ def _leave_out_jumps(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, co
     return solved
 
 
-@kernel
+@rare
 def _forget_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit) -> bool:
     """A restarted instrument counts fringes afresh, so earlier repairs may no longer belong."""
+    repaired = False
     for j in range(truss.link_count):
         work.links_m[j] += gauges.each[j].slips * limits.slip_m
-    solved = fit(truss, limits, work)
+        repaired |= gauges.each[j].slips != 0
+    solved = repaired and fit(truss, limits, work)
     for j in range(truss.link_count):
         if solved:
             gauges.each[j].slips = 0
@@ -140,7 +144,32 @@ def _forget_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit) -> bo
     return solved
 
 
-@kernel
+@rare
+def _repair_by_size(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
+    """After a gap: repair the only gauge that explains the residual by whole half wavelengths."""
+    fit(truss, limits, work)
+    found = named = slips = 0
+    for j in range(truss.link_count if work.rigid else 0):
+        if is_vague(gauges.each[j], limits) and explains(truss, limits, work, j):
+            spare = work.inverse.redundancy[j]
+            fault_m = work.residuals_m[j] / spare
+            whole = np.rint(fault_m / limits.slip_m)
+            exact = (fault_m - whole * limits.slip_m) ** 2 * spare < limits.residual_m**2
+            if exact and 0 < abs(whole) <= FEW_SLIPS:
+                found, named, slips = found + 1, j, int(whole)
+    if found != 1:
+        return False
+    work.links_m[named] -= slips * limits.slip_m
+    if not fit(truss, limits, work):
+        work.links_m[named] += slips * limits.slip_m
+        return False
+    gauges.each[named].slips += slips
+    gauges.last_named = named + 1
+    counts.gauge_slip += 1
+    return True
+
+
+@rare
 def _leave_out_culprit(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
     """Of the gauges that could explain the residual, drop the only one, or the only one that is stuck."""
     fit(truss, limits, work)
@@ -164,7 +193,7 @@ def _leave_out_culprit(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, 
     return True
 
 
-@kernel
+@rare
 def _do_without(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, j: int) -> bool:
     work.used[j] = False
     solved = fit(truss, limits, work)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pff.compiled.jit import Floats, Record, kernel
+from pff.compiled.jit import Floats, Record, kernel, rare
 from pff.compiled.lanes import LANES, fma, inner, load, put, splat, total
 from pff.core.screen.history import Limits
 from pff.core.solve.truss import BLIND, Flex, Inverse, Truss, invert, leave_out, residual, restore
@@ -13,6 +13,7 @@ class Fit(Record):
     """Working memory. Nothing in it outlives a cycle, except an inverse that can be made again."""
 
     left_out: int
+    choices: int  # rises with each new inverse
     rigid: bool
     in_range: bool
     agree: bool
@@ -57,7 +58,7 @@ def _allowed_m2(truss: Truss, limits: Limits) -> float:
     return limits.residual_m**2 * (1.0 + max(redundant - 2, 0) / 32)
 
 
-@kernel
+@rare
 def _doubts_are_checked(truss: Truss, work: Fit) -> bool:
     checked = True
     for j in range(truss.link_count):
@@ -68,14 +69,14 @@ def _doubts_are_checked(truss: Truss, work: Fit) -> bool:
 @kernel
 def _choose_inverse(truss: Truss, work: Fit) -> None:
     restore(truss, work.inverse)
-    work.rigid, work.left_out = True, 0
+    work.rigid, work.left_out, work.choices = True, 0, work.choices + 1
     for j in range(truss.link_count):
         if not work.used[j]:
             work.rigid &= leave_out(truss, work.inverse, j, work.residuals_m)
             work.left_out += 1
 
 
-@kernel
+@rare
 def explains(truss: Truss, limits: Limits, work: Fit, j: int) -> bool:
     """Would a fault of gauge j alone account for the residual of the last fit?"""
     spare = work.inverse.redundancy[j]

@@ -5,10 +5,20 @@ from typing import Annotated
 
 import numpy as np
 
-from pff.compiled.jit import Floats, Record, kernel
+from pff.compiled.jit import Floats, Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit
-from pff.core.screen.history import SETTLED, History, Limits, gate, has_seized, is_reading, remember, surprise
+from pff.core.screen.history import (
+    LONG_AGO,
+    SETTLED,
+    History,
+    Limits,
+    gate,
+    has_seized,
+    innovation,
+    is_reading,
+    remember,
+)
 from pff.core.solve.truss import Truss
 from pff.limits import MAX_LINKS
 
@@ -27,11 +37,11 @@ class Health(IntEnum):
 
 
 class Doubt(IntEnum):
-    """A gauge in doubt counts only while the others can check it."""
+    """A suspect gauge counts only while the others can check it."""
 
     NONE = 0
     SHARED = 1  # it is one of several that could explain a residual
-    OWN = 2  # it jumped, or was away long enough to have slipped unseen
+    OWN = 2  # it jumped, or stuck, or is back from being left out
 
 
 class Gauge(Record):
@@ -40,13 +50,14 @@ class Gauge(Record):
     reference_m: float  # its reading when the tile began
     slips: int  # half wavelengths taken off its readings
     raw_m: float
+    last_m: float  # the one before
     repeats: int  # frames since the reading last changed; -1 if it never has
     lively: bool  # until then
-    surprise_m: float
+    innovation_m: float
     jumped: bool
     seized: bool
     trial: int  # frames in a row on which it has agreed
-    jump_m: float  # the surprise that raised the doubt
+    jump_m: float  # the innovation that raised the doubt
     history: History
 
 
@@ -54,6 +65,7 @@ class Gauges(Record):
     agreed: bool  # in the last frame
     troubled: bool  # an alarm has been raised, and no frame solved since
     recounted: bool  # the instrument has restarted, and no frame has been solved since
+    vague: int  # gauges in the last frame that were unseen for long enough to have slipped
     last_named: int  # the gauge of the latest event, from 1
     each: Annotated[list[Gauge], MAX_LINKS]
 
@@ -61,21 +73,47 @@ class Gauges(Record):
 @kernel
 def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts) -> bool:
     """Put the readings to use into `work`. True if any is far from where its history puts it."""
-    startled = False
+    startled, gauges.vague = False, 0
     for j in range(truss.link_count):
         gauge = gauges.each[j]
-        value_m = raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m
+        gauge.raw_m, value_m = raw_m[j], raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m
         present = is_reading(value_m)
-        gauge.surprise_m = surprise(gauge.history, value_m) if gauge.history.readings > 1 else 0.0
+        gauge.innovation_m = innovation(gauge.history, value_m) if gauge.history.readings > 1 else 0.0
         if gauge.health != Health.GOOD or gauge.doubt != Doubt.NONE or not present:
             _reconsider(gauges, j, limits, present, counts)
         work.used[j], work.doubted[j] = gauge.health == Health.GOOD, gauge.doubt != Doubt.NONE
         work.links_m[j] = value_m if present else 0.0
-        size_m = abs(gauge.surprise_m) if work.used[j] else 0.0
+        size_m = abs(gauge.innovation_m) if work.used[j] else 0.0
         gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
+        gauges.vague += work.used[j] != 0 and is_vague(gauge, limits)
         gauge.seized = value_m == gauge.history.value_m and work.used[j] != 0 and _has_stopped(gauge)
         startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
+
+
+@inlined
+def is_vague(gauge: Gauge, limits: Limits) -> bool:
+    """Has it been unseen for so long that its history cannot tell a slip?"""
+    history = gauge.history
+    return (
+        history.age > 1 and history.readings > 0 and gate(history, limits.gauge_jump_m) > 0.5 * limits.slip_m
+    )
+
+
+@kernel
+def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, fewest: int, most: int) -> int:
+    """Age the histories by the fewest periods if every reading fits that, or else by the most."""
+    for j in range(truss.link_count):
+        gauges.each[j].history.age += fewest
+    fits = True
+    for j in range(truss.link_count if most > fewest else 0):
+        gauge = gauges.each[j]
+        off_m = abs(innovation(gauge.history, raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m))
+        judged = gauge.health == Health.GOOD and gauge.history.readings >= SETTLED and is_reading(raw_m[j])
+        fits &= not judged or off_m <= gate(gauge.history, limits.gauge_jump_m)
+    for j in range(0 if fits else truss.link_count):
+        gauges.each[j].history.age = min(gauges.each[j].history.age + most - fewest, LONG_AGO)
+    return fewest if fits else most
 
 
 @kernel
@@ -85,7 +123,7 @@ def _has_stopped(gauge: Gauge) -> bool:
     return overdue or has_seized(gauge.history, gauge.history.value_m)
 
 
-@kernel
+@rare
 def _reconsider(gauges: Gauges, j: int, limits: Limits, present: bool, counts: Counts) -> None:
     gauge, history = gauges.each[j], gauges.each[j].history
     if gauge.health == Health.GOOD and not present:
@@ -93,27 +131,22 @@ def _reconsider(gauges: Gauges, j: int, limits: Limits, present: bool, counts: C
         counts.gauge_lost += 1
     elif gauge.health == Health.LOST and present:
         gauge.health = Health.GOOD
-        vague = history.readings >= SETTLED and gate(history, limits.gauge_jump_m) > 0.5 * limits.slip_m
-        if vague and history.age > 1 and limits.enabled:
-            gauge.doubt, gauge.jump_m = Doubt.OWN, 0.0
-    undone = history.age <= GLITCH_FRAMES and abs(gauge.surprise_m) < 0.1 * abs(gauge.jump_m)
+    undone = history.age <= GLITCH_FRAMES and abs(gauge.innovation_m) < 0.1 * abs(gauge.jump_m)
     if gauge.doubt == Doubt.OWN and undone:
         gauge.doubt = Doubt.NONE
 
 
 @kernel
-def review_gauges(
-    gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts
-) -> None:
+def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> None:
     """After the command has left: extend each history, and let back the gauges that agree again."""
     for j in range(truss.link_count):
         gauge = gauges.each[j]
-        if raw_m[j] != gauge.raw_m:
+        if gauge.raw_m != gauge.last_m:
             gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
         elif gauge.repeats >= 0:
             gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
             gauge.repeats += 1
-        gauge.raw_m = raw_m[j]
+        gauge.last_m = gauge.raw_m
         if gauges.agreed:
             gauge.doubt = Doubt.NONE
         if work.used[j] and gauge.doubt != Doubt.OWN:
@@ -129,11 +162,11 @@ def review_gauges(
 
 @kernel
 def _is_missed(gauge: Gauge, work: Fit) -> bool:
-    """No trial can be held while the truss needs this gauge to be rigid, or to check another in doubt."""
+    """No trial can be held while the truss needs this gauge to be rigid, or to check a suspect one."""
     return not work.rigid or (work.agree and work.in_range and gauge.history.age > GLITCH_FRAMES)
 
 
-@kernel
+@rare
 def _try_again(gauge: Gauge, limits: Limits, expected_m: float, redundancy: float, counts: Counts) -> None:
     off_m = gauge.raw_m - gauge.reference_m - expected_m
     slips = np.rint(off_m / limits.slip_m)
@@ -145,7 +178,7 @@ def _try_again(gauge: Gauge, limits: Limits, expected_m: float, redundancy: floa
         counts.gauge_restored += 1
 
 
-@kernel
+@rare
 def lift_doubts(gauges: Gauges, truss: Truss, up_to: Doubt) -> None:
     for j in range(truss.link_count):
         if gauges.each[j].doubt <= up_to:

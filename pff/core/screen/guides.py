@@ -1,147 +1,226 @@
-"""Screening of the two guide delays and the roll reading. Nothing else measures them, so history is all."""
+"""Whether to believe a guide or the roll sensor. Nothing checks them but their own forecasts.
 
-from pff.compiled.jit import Record, kernel
+    STEADY ── an innovation beyond the gate ──▶ SUSPECT ── what is left is known ──▶ STEADY
+      either ── it freezes ──▶ STUCK ── it moves ──▶ STEADY, as after any gap
+
+What an episode or a gap leaves is nothing; whole fringes, which are repaired; a lasting step, which is
+not believed; or a hop that cannot be ruled out, which stays in the error bound.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.screen.course import Course, bridges, carry_on, extend, leeway, shift
-from pff.core.screen.history import (
-    SETTLED,
-    History,
-    Limits,
-    gate,
-    has_seized,
-    is_reading,
-    remember,
-    surprise,
-    usual_gate,
-)
+from pff.core.predict.contest import review, start_afresh
+from pff.core.predict.track import QUICK, UNKNOWN_M, Track, gate, innovation, restart, take
+from pff.core.screen.episode import FLOOR_M, Episode, extend, leeway_m, may_be_real, step_left
+from pff.core.screen.history import LONG_AGO, Limits, is_reading
+from pff.core.screen.stillness import Stillness, has_gone_quiet, has_seized, is_odd_repeat, note
 
-CALM_FRAMES = 2  # smooth readings after a jump, before the sensor is judged again
-BRIEF = 6  # frames within which the old course is known well enough to see that a step is still there
+FRINGE_M = 500e-9  # the smallest hop to rule out when the wavelength is not known
+PLAIN = 2.5  # times its error, for a step that is known so poorly, to be held against a sensor
+BACK, STAYED = 2, 8  # steady readings that show that a glitch is over, and that a jump has stayed
+
+
+class Mode(IntEnum):
+    STEADY = 0
+    SUSPECT = 1
+    STUCK = 2
+
+
+class Trust(Record):
+    """What is known against a sensor. Only an operator or a new tile clears it."""
+
+    hops: int  # whole fringes taken off its readings
+    step_m: float  # the sum of its lasting steps, which are taken off too
+    step_error_m: float
+    accepted: bool  # the step has lasted for `screen.reacquire_s`, and is left in
+    hidden_m: float  # the most by which it may have stepped unseen
 
 
 class Guide(Record):
+    mode: int
     lost: bool
-    stuck: bool
-    doubted: int  # for how many readings
-    wait: int  # smooth readings until it is judged
-    jump_m: float  # the surprise that raised the doubt, and then the step that was left
-    jump_error_m: float
-    stepped: bool  # it left its course but kept its rate, which no real turn does
-    offset_m: float  # the sum of its lasting steps; until they are undone it is followed but not believed
-    offset_error_m: float
-    repeats: int
-    believed: History
-    heard: History  # of every reading, believed or not
-    course: Course  # of those believed
+    believed: bool  # its newest reading
+    age: int  # periods since its track's newest sample
+    unbelieved: int  # periods since a reading was believed
+    noisy: bool  # it is stuck, but for its noise
+    unmoved: bool  # it has never changed, though the other guide has
+    trust: Trust
+    stillness: Stillness
+    episode: Episode
+    track: Track
 
 
-@kernel
-def screen_guide(guide: Guide, limits: Limits, value_m: float, others_move: bool, counts: Counts) -> bool:
-    """True if the reading can be believed."""
-    present = is_reading(value_m)
+@inlined
+def screen_guide(
+    guide: Guide, limits: Limits, reading_m: float, fewest: int, most: int, others_move: bool, counts: Counts
+) -> None:
+    """Take in a reading that came from `fewest` to `most` periods after the last packet's."""
+    track, present = guide.track, is_reading(reading_m)
+    value_m = reading_m - guide.trust.hops * limits.wavelength_m - guide.trust.step_m
+    periods = fewest if most == fewest else _elapsed(guide, value_m, fewest, most)
+    guide.age, guide.unbelieved = (
+        min(guide.age + periods, LONG_AGO),
+        min(guide.unbelieved + periods, LONG_AGO),
+    )
     counts.guide_lost += not (present or guide.lost)
-    guide.lost = not present
-    if not (present and limits.enabled):
-        return present
-    guide.repeats = guide.repeats + 1 if guide.heard.readings and value_m == guide.heard.value_m else 0
-    if guide.stuck and guide.repeats == 0:  # it may have locked again on another fringe
-        guide.stuck, guide.doubted, guide.wait, guide.jump_m = False, 1, CALM_FRAMES + 1, 0.0
-    elif guide.repeats > 0 and others_move and not guide.stuck and _should_have_moved(guide, limits, value_m):
-        guide.stuck = True
-        counts.guide_stuck += 1
-    if guide.doubted:
-        _reconsider(guide, limits, value_m)
-    elif guide.believed.readings >= SETTLED and not guide.stuck:
-        guide.jump_m, allowed_m, _ = _stray(guide, limits, value_m)
-        if abs(guide.jump_m) > allowed_m:
-            guide.doubted, guide.wait = 1, CALM_FRAMES
-            counts.guide_glitch += guide.offset_m == 0.0
-    return not is_suspect(guide)
-
-
-@kernel
-def is_suspect(guide: Guide) -> bool:
-    return guide.doubted > 0 or guide.stuck or guide.offset_m != 0.0
-
-
-@kernel
-def _should_have_moved(guide: Guide, limits: Limits, value_m: float) -> bool:
-    """A repeated reading is suspect once the usual motion and noise add up to half a jump."""
-    usual_m = abs(guide.believed.rate_m) + guide.believed.spread_m
-    overdue = guide.believed.readings >= SETTLED and usual_m * guide.repeats > 0.5 * limits.guide_jump_m
-    return overdue or has_seized(guide.believed, value_m)
-
-
-@kernel
-def _stray(guide: Guide, limits: Limits, value_m: float) -> tuple[float, float, float]:
-    """How far a reading is off the believed course, how far it may be, and that course's rate."""
-    believed, unseen = guide.believed, guide.doubted > 0 or guide.heard.age > 1
-    if not (unseen and bridges(guide.course, believed.age)):
-        return surprise(believed, value_m), gate(believed, limits.guide_jump_m), believed.rate_m
-    expected_m, rate_m = carry_on(guide.course, believed.age)
-    allowed_m = max(leeway(guide.course, believed.age), usual_gate(believed, limits.guide_jump_m))
-    return value_m - expected_m, allowed_m, rate_m
-
-
-@kernel
-def _reconsider(guide: Guide, limits: Limits, value_m: float) -> None:
-    """Judge a doubted sensor once each time that its readings turn smooth."""
-    heard = guide.heard
-    guide.doubted += 1
-    guide.wait -= 1
-    if abs(surprise(heard, value_m)) > usual_gate(guide.believed, limits.guide_jump_m) * heard.age**2:
-        guide.wait = CALM_FRAMES if guide.doubted < BRIEF else BRIEF  # noise is smooth for a moment at times
-    elif guide.repeats > 0 and guide.believed.spread_m > 0.0:
-        guide.wait = CALM_FRAMES
-    elif guide.wait == 0:
-        _judge(guide, limits, value_m)
-    elif guide.wait == -SETTLED and guide.stepped:  # go on from the step, to see exactly when it is undone
-        guide.offset_m += guide.jump_m
-        guide.offset_error_m += guide.jump_error_m
-        _resume(guide, guide.jump_m)
-
-
-@kernel
-def _judge(guide: Guide, limits: Limits, value_m: float) -> None:
-    off_m, allowed_m, rate_m = _stray(guide, limits, value_m)
-    if abs(guide.offset_m + off_m) < min(guide.offset_error_m + allowed_m, 0.5 * abs(guide.offset_m)):
-        guide.offset_m = guide.offset_error_m = 0.0
-        _resume(guide, off_m)
+    guide.lost, guide.believed = not present, False
+    if not present:
         return
-    step_m, pushed_m = off_m, (guide.heard.rate_m - rate_m) * guide.believed.age
-    if guide.doubted <= BRIEF:  # a push on the spacecraft changes the rate and leaves no step
-        step_m -= min(max(off_m, min(pushed_m, 0.0)), max(pushed_m, 0.0))
-    persists = guide.believed.age <= BRIEF and abs(step_m - guide.jump_m) < 0.5 * abs(guide.jump_m)
-    if abs(step_m) <= allowed_m and not persists:
-        _resume(guide, 0.0)
+    note(guide.stillness, track, reading_m, guide.mode == Mode.STEADY)
+    plain = guide.mode == Mode.STEADY and guide.age == 1 and guide.stillness.still < 8
+    plain &= guide.stillness.repeats == 0 and abs(innovation(track, value_m, 1)) <= gate(track, 1) + FLOOR_M
+    if plain or not limits.enabled:
+        _take(guide, value_m, guide.age)
     else:
-        guide.jump_m, guide.jump_error_m, guide.stepped = off_m, allowed_m, abs(pushed_m) < abs(off_m)
+        _judge(guide, limits, value_m, others_move, counts)
+    stepped = guide.trust.step_m != 0.0 and not guide.trust.accepted
+    if stepped and guide.mode == Mode.STEADY and guide.unbelieved >= limits.reacquire:
+        guide.trust.accepted, stepped = True, False
+        counts.guide_unsure += 1
+    guide.believed = not stepped and (guide.mode == Mode.STEADY or is_followed(guide))
+    guide.unbelieved *= not guide.believed
 
 
-@kernel
-def _resume(guide: Guide, step_m: float) -> None:
-    """Follow the readings again, which have stepped by this much."""
-    believed, heard = guide.believed, guide.heard
-    shift(guide.course, step_m)
-    extend(guide.course, heard.value_m, believed.age - heard.age)
-    believed.value_m, believed.rate_m = heard.value_m, heard.rate_m
-    believed.age, believed.last_gap, guide.doubted = heard.age, 1, 0
+@inlined
+def is_followed(guide: Guide) -> bool:
+    return guide.mode == Mode.SUSPECT and guide.episode.count > 0 and may_be_real(guide.episode)
 
 
-@kernel
-def review_guide(guide: Guide, limits: Limits, value_m: float) -> None:
-    """After the command has left: extend the histories."""
-    if guide.lost:
+@rare
+def _elapsed(guide: Guide, value_m: float, fewest: int, most: int) -> int:
+    """A clock that steps and an instrument that pauses give the same stamps. The reading tells them apart."""
+    track, soon, late = guide.track, guide.age + fewest, guide.age + most
+    soon_m, late_m = abs(innovation(track, value_m, soon)), abs(innovation(track, value_m, late))
+    fits = guide.mode == Mode.STEADY and soon_m <= leeway_m(track, soon)
+    paused = late_m < soon_m and leeway_m(track, late) < 4.0 * leeway_m(track, soon) < UNKNOWN_M
+    return fewest if fits and not paused else most
+
+
+@rare
+def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, counts: Counts) -> None:
+    track, episode, stillness = guide.track, guide.episode, guide.stillness
+    if guide.mode == Mode.STUCK:
+        if stillness.repeats or (guide.noisy and stillness.still):
+            return
+        guide.mode = Mode.STEADY.value
+    deviation_m = innovation(track, value_m, guide.age)
+    seized = others_move and has_seized(stillness, track, limits, deviation_m)
+    if seized or has_gone_quiet(stillness, limits, guide.mode == Mode.SUSPECT):
+        if not seized and guide.age < stillness.still:  # its frozen readings were believed
+            guide.trust.hidden_m += leeway_m(track, stillness.still)
+        guide.mode, guide.noisy = Mode.STUCK.value, not seized
+        counts.guide_stuck += 1
         return
-    remember(guide.heard, value_m, limits.guide_jump_m)
-    # A repeat may be the first frame of a stuck sensor, so it must not bend the course that we believe.
-    unproven = guide.repeats > 0 and guide.believed.rate_m != 0.0 and guide.repeats < 4 * SETTLED
-    if not (guide.doubted or guide.stuck or unproven):
-        extend(guide.course, value_m, guide.believed.age)
-        remember(guide.believed, value_m, limits.guide_jump_m)
+    if guide.mode == Mode.STEADY:
+        allowed_m = leeway_m(track, guide.age)
+        if abs(deviation_m) <= allowed_m or allowed_m >= UNKNOWN_M:
+            if others_move and is_odd_repeat(stillness):
+                return  # it may be the first reading of a frozen sensor, so the forecast stands in
+            if track.known >= 0 and guide.age > (1 if allowed_m < UNKNOWN_M else limits.window):
+                _conclude(guide, limits, deviation_m, max(allowed_m, abs(deviation_m)), True, counts)
+            _take(guide, value_m, guide.age)
+            return
+        guide.mode, episode.count, episode.peak_m, episode.level_m = Mode.SUSPECT.value, 0, 0.0, 0.0
+        counts.guide_glitch += abs(deviation_m) > limits.guide_jump_m and guide.trust.step_m == 0.0
+    elif episode.count and guide.age > episode.ages[episode.count - 1] + limits.spread:
+        episode.count = 0  # the readings before a long gap are no help to a fit
+    extend(episode, track, limits, guide.age, value_m, deviation_m)
+    _decide(guide, limits, counts)
+
+
+@rare
+def _decide(guide: Guide, limits: Limits, counts: Counts) -> None:
+    """End the episode if its readings show what it has left."""
+    track, episode = guide.track, guide.episode
+    last, first = episode.count - 1, episode.count - 1 - episode.steady
+    if episode.steady >= BACK and guide.stillness.repeats == 0 and (episode.abrupt or last <= 2 * BACK):
+        level_m, allowed_m = episode.deviations_m[first], leeway_m(track, episode.ages[first])
+        stayed = abs(episode.deviations_m[last] - level_m) <= leeway_m(track, episode.ages[last])
+        back = max(abs(level_m), abs(episode.deviations_m[last])) <= allowed_m
+        if back or (episode.abrupt and stayed and episode.steady >= min(STAYED, limits.window // 3)):
+            _resume(guide, first, _conclude(guide, limits, level_m, allowed_m, True, counts), True)
+            return
+    if episode.count < limits.spread + limits.window:
+        return
+    step_m, error_m, misfit_m, calm = step_left(episode, track, limits.spread)
+    if misfit_m > max(limits.guide_jump_m, leeway_m(track, limits.spread)) and not may_be_real(episode):
+        episode.count = 0  # it has lost lock, or is too wild to follow yet
+        return
+    if calm and abs(step_m) > min(error_m, leeway_m(track, episode.ages[limits.spread])):
+        level_m, allowed_m = episode.deviations_m[limits.spread], leeway_m(track, episode.ages[limits.spread])
+        if abs(level_m) > allowed_m:
+            step_m, error_m = level_m, allowed_m
+    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.abrupt and guide.trust.step_m == 0.0
+    _resume(
+        guide, limits.spread if calm else 0, _conclude(guide, limits, step_m, error_m, calm, counts), calm
+    )
+
+
+@rare
+def _conclude(
+    guide: Guide, limits: Limits, step_m: float, error_m: float, calm: bool, counts: Counts
+) -> float:
+    """Book a step that is known to within `error_m`. Returns how much is now taken off the readings."""
+    trust, fringe_m = guide.trust, limits.wavelength_m or FRINGE_M
+    was_sure, taken_m, hidden_m = trust.hidden_m <= limits.guide_jump_m, 0.0, 0.0
+    if abs(step_m) <= error_m:
+        hidden_m = abs(step_m) + error_m if abs(step_m) + error_m >= fringe_m else 0.0
+    elif not calm or abs(step_m) < max(
+        limits.guide_jump_m, PLAIN * error_m if error_m > 0.5 * fringe_m else 0.0
+    ):
+        hidden_m = abs(step_m) + error_m
+    else:
+        total_m, error_m = trust.step_m + step_m, trust.step_error_m + error_m
+        hops = np.rint(total_m / fringe_m) if limits.wavelength_m and abs(total_m) < 16 * fringe_m else 0.0
+        off_m = abs(total_m - hops * fringe_m)
+        if off_m <= error_m:
+            taken_m, hidden_m = (
+                hops * fringe_m - trust.step_m,
+                off_m + error_m if off_m + error_m >= fringe_m else 0.0,
+            )
+            trust.hops, trust.step_m, trust.step_error_m = trust.hops + int(hops), 0.0, 0.0
+            counts.guide_hop += hops != 0.0
+        else:
+            taken_m, trust.step_m, trust.step_error_m = step_m, total_m, error_m
+        trust.accepted = False
+    trust.hidden_m = min(trust.hidden_m + 1.5 * hidden_m, UNKNOWN_M)
+    counts.guide_unsure += was_sure and trust.hidden_m > limits.guide_jump_m
+    return taken_m
+
+
+@rare
+def _resume(guide: Guide, first: int, taken_m: float, calm: bool) -> None:
+    """Give the track the episode's readings from `first` on. Those before are bridged."""
+    episode, before = guide.episode, 0
+    if not calm:
+        start_afresh(guide.track, QUICK)
+    for at in range(first, episode.count):
+        _take(guide, episode.values_m[at] - taken_m, episode.ages[at] - before)
+        before = episode.ages[at]
+    guide.track.slack_m += 0.0 if calm else 3.0 * guide.track.filters[guide.track.best].sigma_m
+    guide.mode = Mode.STEADY.value
 
 
 @kernel
-def forget_guide(guide: Guide) -> None:
-    guide.believed.readings = guide.heard.readings = guide.course.frames = guide.repeats = guide.doubted = 0
-    guide.stuck, guide.offset_m, guide.offset_error_m = False, 0.0, 0.0
+def _take(guide: Guide, value_m: float, periods: int) -> None:
+    if guide.track.unreviewed:
+        review(guide.track)
+    take(guide.track, value_m, periods)
+    guide.age = 0
+
+
+@rare
+def believe(guide: Guide) -> None:
+    """The operator vouches for the sensor as it reads now. Its repairs stay."""
+    trust = guide.trust
+    guide.track.value_m += trust.step_m
+    trust.step_m = trust.step_error_m = trust.hidden_m = 0.0
+    if guide.mode != Mode.STEADY:
+        restart(guide.track)
+        guide.stillness.longest = max(guide.stillness.longest, guide.stillness.still)
+    guide.mode, guide.unmoved, trust.accepted = Mode.STEADY.value, False, False
+    guide.stillness.changed = True

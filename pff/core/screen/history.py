@@ -1,16 +1,17 @@
-"""One sensor's recent past: what it should read next, and how far from that is a jump."""
+"""One gauge's recent past: what it should read next, and how far from that is a jump."""
 
-from pff.compiled.jit import Record, kernel
+from pff.compiled.jit import Record, inlined, kernel
 
 SETTLED = 16  # readings before a history may refuse one on its own
-MEMORY = 64  # frames over which the usual surprise is averaged
-GATE = 10.0  # times the mean surprise: eight standard deviations of white noise
+MEMORY = 64  # frames over which the usual innovation is averaged
+GATE = 10.0  # times the mean innovation: eight standard deviations of white noise
 CREEP_M = 1e-11  # per frame: slower than this, a stuck sensor is left to the other checks
+LONG_AGO = 1 << 40  # periods; no age grows beyond it
 WILD_M = 1e6  # no sensor reads this much; it keeps every sum finite
 
 
 class Limits(Record):
-    """The [screen] table of the configuration."""
+    """From the [screen] and [guides] tables of the configuration."""
 
     enabled: bool
     slip_m: float
@@ -19,12 +20,19 @@ class Limits(Record):
     guide_jump_m: float
     max_rotation_rad: float
     max_flex_m: float
+    drift_m_s: float
+    wavelength_m: float  # 0 if it is not known
+    reacquire: float  # in guide samples; infinite for never
+    aliasing: float  # the share of a guide's curvature that may be wrong between its samples
+    spread: int  # the most guide samples that a hop takes
+    window: int  # and how many after those show what it has left
 
 
 class History(Record):
     value_m: float
     rate_m: float  # per frame
-    spread_m: float  # the mean size of a surprise
+    spread_m: float  # the mean size of an innovation
+    speed_m: float  # and of a step
     readings: int
     moving: int  # readings in a row that have changed
     age: int  # frames since the last reading
@@ -36,22 +44,30 @@ def is_reading(value_m: float) -> bool:
     return abs(value_m) < WILD_M
 
 
-@kernel
-def surprise(history: History, value_m: float) -> float:
-    """The reading less the straight line through the last two."""
-    return value_m - (history.value_m + history.rate_m * history.age)
+@inlined
+def innovation(history: History, value_m: float) -> float:
+    """The reading less the straight line through the last two. After a long gap, less the last one."""
+    straight = history.age == 1 or _line_error_m(history) <= _hold_error_m(history)
+    return value_m - history.value_m - (history.rate_m * history.age if straight else 0.0)
 
 
-@kernel
-def usual_gate(history: History, floor_m: float) -> float:
-    return max(floor_m, GATE * history.spread_m)
-
-
-@kernel
+@inlined
 def gate(history: History, floor_m: float) -> float:
-    """The largest believable surprise. A steady acceleration grows it as n (n + 1) / 2 across a gap."""
-    age = float(history.age)
-    return usual_gate(history, floor_m) * (0.5 * age * (age + history.last_gap))
+    """The largest believable innovation."""
+    if history.age == 1 and history.last_gap == 1:
+        return max(floor_m, GATE * history.spread_m)
+    return max(floor_m * history.age, min(_line_error_m(history), _hold_error_m(history)))
+
+
+@kernel
+def _line_error_m(history: History) -> float:
+    """A steady acceleration grows it as n (n + 1) / 2 across a gap."""
+    return GATE * history.spread_m * 0.5 * history.age * (float(history.age) + history.last_gap)
+
+
+@kernel
+def _hold_error_m(history: History) -> float:
+    return (0.5 * GATE * (history.speed_m + history.spread_m) + 2.0 * abs(history.rate_m)) * history.age
 
 
 @kernel
@@ -60,25 +76,22 @@ def has_seized(history: History, value_m: float) -> bool:
     if value_m != history.value_m:
         return False
     steady = history.moving >= SETTLED and history.readings >= SETTLED
-    return steady and abs(history.rate_m) > usual_gate(history, CREEP_M)
+    return steady and abs(history.rate_m) > max(CREEP_M, GATE * history.spread_m)
 
 
 @kernel
 def remember(history: History, value_m: float, floor_m: float) -> None:
-    error_m = surprise(history, value_m)
+    step_m = (value_m - history.value_m) / max(history.age, 1)
+    error_m = step_m - history.rate_m
     if history.readings == 0:
-        history.rate_m = history.spread_m = 0.0
-    elif history.readings == 1:
-        history.rate_m = error_m / history.age
-    elif history.age > 1:
-        history.rate_m += 2.0 * error_m / (history.age + 1)
-    else:
-        history.rate_m += error_m
-        size_m = abs(error_m)
+        step_m = history.spread_m = history.speed_m = 0.0
+    elif history.readings > 1 and history.age == 1 and history.last_gap <= 4:
+        size_m, share = abs(error_m), 1.0 / min(history.readings - 1, MEMORY)
         if history.readings >= SETTLED:  # one outlier must not open the gate for the next
-            size_m = min(size_m, usual_gate(history, floor_m))
-        history.spread_m += (size_m - history.spread_m) / min(history.readings - 1, MEMORY)
+            size_m = min(size_m, max(floor_m, GATE * history.spread_m))
+        history.spread_m += (size_m + 1e-20 - history.spread_m) * share
+        history.speed_m += (abs(history.rate_m) + 1e-20 - history.speed_m) * share
     history.moving = history.moving + 1 if history.readings and value_m != history.value_m else 0
     history.last_gap = history.age if history.readings else 1
-    history.value_m, history.age = value_m, 0
+    history.value_m, history.rate_m, history.age = value_m, step_m, 0
     history.readings += 1

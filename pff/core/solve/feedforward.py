@@ -2,8 +2,8 @@
 
 from typing import Annotated
 
-from pff.compiled.jit import Floats, Record, entry, inlined
-from pff.compiled.vectors import Vec3, dot, norm, store, sub, vec
+from pff.compiled.jit import Floats, Record, entry, inlined, kernel
+from pff.compiled.vectors import Vec3, cross, dot, norm, scale, store, sub, vec
 from pff.core.solve.attitude import attitude, rotate
 from pff.core.solve.truss import Flex, Truss, flexed, invert
 
@@ -57,3 +57,17 @@ def solve_frames(
         store(out[frame], baseline_m)
         out[frame, 3] = delay_m
         out[frame, 4] = dz_ff(truss, tile, baseline_m, delay_m)
+
+
+@kernel
+def sensor_gains(truss: Truss, tile: Tile) -> Vec3:
+    """How far the science delay moves with the roll reading and with each guide's: (b × s) · T⁻¹."""
+    roll, guide = vec(truss.roll.rest_m), vec(truss.guide.rest_m)
+    a, b, c = (
+        cross(roll, vec(tile.sights[0])),
+        cross(guide, vec(tile.sights[1])),
+        cross(guide, vec(tile.sights[2])),
+    )
+    lever = cross(vec(truss.baselines[tile.baseline].rest_m), vec(tile.target))
+    lever = scale(1.0 / dot(a, cross(b, c)), lever)
+    return dot(lever, cross(b, c)), dot(lever, cross(c, a)), dot(lever, cross(a, b))

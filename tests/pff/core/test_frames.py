@@ -27,7 +27,7 @@ def test_one_process_may_run_some_frames_ahead_of_the_other():
         flown.send(
             *packets(FRAMES, k + 10)[:1] if k < 390 else (), *packets(FRAMES, k)[1:2] if k >= 0 else ()
         )
-    assert flown.commands == CLEAN
+    assert flown["delay_m"].tolist() == [command["delay_m"] for command in CLEAN]
 
 
 @pytest.mark.parametrize("kind", [0, 1])
@@ -56,7 +56,7 @@ def test_a_frame_that_is_ticked_is_coasted_and_never_answered_again():
     flown.fly(FRAMES, 102, 103).fly(FRAMES, 101, 102).fly(FRAMES, 103)
     assert flown["seq"].tolist() == [k for k in range(400) if k != 101]
     assert (np.diff(flown["cycle"]) == 1).all()
-    assert flown.events() == {"incomplete": 1, "late": 2, "skipped": 1, "reordered": 2}
+    assert flown.events() == {"incomplete": 1, "late": 1, "duplicate": 1, "skipped": 1, "reordered": 2}
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_restart_is_answered_at_once_and_the_setpoint_does_not_jump(seq, t_ns)
     for k in range(400):
         assert len(flown.send(*packets(again, k, seq + k, t_ns + k * 10**6))) == 1
     assert abs(np.diff(flown["delay_m"])).max() < 3e-6
-    assert flown["status"][[200, -1]].tolist() == [2, 0]
+    assert flown["status"][[200, -1]].tolist() == [2, 1]
     assert abs(flown["estimate_m"][200:] - again.delay_m).max() < 1e-12
     assert flown.events()["relock"] == 1
 
@@ -97,6 +97,7 @@ def test_the_loop_follows_frames_that_are_spaced_otherwise(period_ns):
     flown = Flown()
     for k in range(50):
         flown.send(*packets(FRAMES, k, t_ns=k * period_ns))
+    rates_m_s = np.gradient(FRAMES.delay_m) / period_ns * 1e9
     assert flown["status"].tolist() == [0] * 50
-    assert flown["rate_m_s"][-1] == pytest.approx(np.diff(FRAMES.delay_m)[48] / period_ns * 1e9, rel=1e-6)
+    assert flown["rate_m_s"][-1] == pytest.approx(rates_m_s[49 + 2_000_000 // period_ns], rel=0.02)
     assert flown.events()["rate_change"] == 1

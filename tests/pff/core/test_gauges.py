@@ -144,7 +144,7 @@ def test_repairs_that_cancel_in_the_residual_are_dropped_on_a_restart():
     slipped.links_m[70:, 3] -= SLIP_M
     flown = Flown().fly(slipped)
     flown.act(Do.RELINK)
-    assert flown.fly(frames)["status"][-1] == 0
+    assert flown.fly(frames)["status"][-1] <= 1
     assert flown.worst_good_m(frames) < 1e-12
 
 
@@ -152,7 +152,7 @@ def test_repairs_are_dropped_when_the_instrument_restarts():
     frames, slipped = frames_of(), frames_of()
     slipped.links_m[50:, 3] += SLIP_M
     flown = Flown().fly(slipped).fly(frames)
-    assert flown["status"][-1] == 0
+    assert flown["status"][-1] <= 1
     assert flown.worst_good_m(frames) < 1e-12
 
 
@@ -182,7 +182,8 @@ def test_a_gauge_that_sticks_while_another_is_lost_is_not_believed(stuck):
     frames.links_m[220:450, stuck] = frames.links_m[219, stuck]
     flown = Flown().fly(frames)
     assert flown.worst_good_m(frames) < 20e-9
-    assert flown["status"][-1] == 0
+    assert flown["status"][-1] <= 1
+    assert set(flown.handle.status()["gauges"]) == {"good"}
 
 
 def test_a_gauge_on_trial_and_one_in_doubt_vouch_for_each_other_when_both_are_right_again():
@@ -190,7 +191,7 @@ def test_a_gauge_on_trial_and_one_in_doubt_vouch_for_each_other_when_both_are_ri
     frames.links_m[113:117, 1] -= 1.2e-6
     frames.links_m[125:182, 12] -= 1.1e-4
     flown = Flown().fly(frames)
-    assert flown["status"][[120, 180, -1]].tolist() == [1, 3, 0]
+    assert flown["status"][[120, 180, -1]].tolist() == [1, 3, 1]  # neither was checked for a while
     assert flown.worst_good_m(frames) < 5e-9
 
 

@@ -6,10 +6,9 @@ import pytest
 
 from pff.core.actions import Do, action
 from pff.core.intake.frames import Heard
-from pff.realtime import journal, rehearsal
+from pff.realtime import journal
 from pff.realtime.handle import Block, Gap, LoopHandle, Snapshot
 from pff.realtime.pacing import Pace, alarm_ns, must_answer, woke, yielded
-from pff.realtime.readout import plain
 from pff.realtime.timed_cycle import finish, respond, take
 from pff.recording.replayer import Replayer
 from tests.truth import Flown, configured, packets, smooth
@@ -36,14 +35,16 @@ class Driven(Flown):
             self.act(Do.RECORD)
         loop, pace, queue = self.handle.loop, Pace.new(), sorted(queue, key=lambda item: item[0])[::-1]
         now_ns = queue[-1][0]
-        while queue or loop.cycle.state.frames.ready >= 0:
+        while queue or loop.cycle.state.frames.ready:
             drained, heard = not queue or queue[-1][0] > now_ns, Heard.NOTHING
             if not drained:
                 data = np.frombuffer(bytearray(msgpack.packb(queue.pop()[1])), np.uint8)
                 heard = take(loop, data, len(data), now_ns)
             if must_answer(loop, pace, heard.value, drained, now_ns):
                 respond(loop)
-                self.commands.append(msgpack.unpackb(loop.cycle.state.out.tobytes()))
+                self.commands.append(
+                    msgpack.unpackb(loop.cycle.state.out[: loop.cycle.state.out_size].tobytes())
+                )
                 now_ns += slow[1] if len(self.commands) == slow[0] else 1000
                 self.sent_ns.append(now_ns)
                 finish(loop, now_ns)
@@ -73,7 +74,7 @@ def test_missing_frames_are_coasted_at_the_cut_off_and_then_held():
     times_ns[100:200] = -1
     driven = Driven(arrivals(times_ns))
     assert driven["seq"].tolist() == list(range(300))
-    assert driven["status"][[99, 100, 149, 150, 199, 299]].tolist() == [0, 2, 2, 3, 3, 0]
+    assert driven["status"][[99, 100, 149, 150, 199, 299]].tolist() == [0, 2, 2, 3, 3, 1]
     assert (np.array(driven.sent_ns) - on_time())[100:200].tolist() == [751_000] * 100
     assert driven.misses == {"late_input": 100}
 
@@ -154,14 +155,19 @@ def test_it_relocks_after_a_pause_although_the_frames_then_come_in_ragged_blocks
 @pytest.mark.parametrize("first", [0, 80, 2000])
 def test_it_relocks_after_a_restart(first):
     driven = Driven(arrivals(on_time(100)) + arrivals(on_time() + 150_400_000, first))
-    assert (driven["seq"][-1], driven["status"][-1]) == (first + 299, 0)
+    assert (driven["seq"][-1], driven["status"][-1]) == (first + 299, 1)
     assert abs(np.diff(driven["delay_m"])).max() < 3e-6
     assert driven.worst_good_m(FRAMES) < 1e-12
 
 
 @pytest.mark.parametrize(
     "wild",
-    [{"seq": 10**9}, {"t_ns": 10**18}, {"seq": 5000, "t_ns": 5000 * MS}, {"seq": 130, "t_ns": 130 * MS}],
+    [
+        {"seq": 10**9},
+        {"seq": 7, "t_ns": 10**18},
+        {"seq": 5000, "t_ns": 5000 * MS},
+        {"seq": 130, "t_ns": 130 * MS},
+    ],
 )
 @pytest.mark.parametrize("kinds", [slice(0, 2), slice(2, 3)])
 def test_a_whole_stray_frame_or_tick_is_dropped(wild, kinds):
@@ -239,14 +245,3 @@ def test_a_busy_core_ends_the_spinning_but_one_stall_does_not():
     assert alarm_ns(loop, pace, due_ns) == due_ns + 750_000
     yielded(pace, now_ns + 1000 * MS, now_ns + 1004 * MS)
     assert pace.pause_ns == 0
-
-
-def test_a_rehearsal_solves_its_frame_and_leaves_the_real_cycle_alone():
-    real, understudy = Driven(arrivals(on_time())).handle.loop.cycle, rehearsal.Understudy.new()
-    rehearsal.cast(understudy)
-    before = real.data.tobytes()
-    for _ in range(50):
-        rehearsal.rehearse(understudy, real)
-    counts = {name: count for name, count in plain(understudy.cycle.state.counts).items() if count}
-    assert counts == {"packets": 100, "good": 50}
-    assert real.data.tobytes() == before

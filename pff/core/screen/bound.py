@@ -1,0 +1,45 @@
+"""The parts of the error bound: what a forecast can miss, and what may be wrong with a sensor."""
+
+from math import ceil
+
+from pff.compiled.jit import inlined
+from pff.core.predict.track import LINE, NOW, SETTLED, UNKNOWN_M, Track, reach
+from pff.core.screen.guides import Guide, Mode
+from pff.core.screen.history import Limits
+from pff.core.screen.stillness import missed_motion_m
+from pff.core.screen.unchecked import Unchecked
+from pff.limits import MAX_AHEAD
+
+# The next innovations are taken to be within so many times the usual one, the last peak, or the trend.
+SIGMAS, PEAKS, TRENDS = 4.2, 2.0, 3.5
+ROUNDING_M = 0.2e-9  # for each period ahead, and for the solver
+
+
+@inlined
+def forecast_error_m(track: Track, ahead: float) -> float:
+    """It rises with the first large innovation, and falls as small ones return."""
+    chosen, periods = track.filters[track.best], max(ceil(ahead - 0.01), 1)
+    if chosen.scored < 2 or periods > MAX_AHEAD:
+        return UNKNOWN_M
+    size_m = max(SIGMAS * chosen.sigma_m, PEAKS * chosen.peak_m, TRENDS * abs(track.trend_m)) + track.slack_m
+    if chosen.scored < SETTLED:
+        size_m *= (SETTLED / chosen.scored) ** 2
+    # A sample's own noise is in each innovation, but not in the truth. The rest gets more margin.
+    growth = track.growth[NOW + reach(track, periods)]
+    return min(size_m * (1.6 * growth - 0.6) + ROUNDING_M * periods, UNKNOWN_M)
+
+
+@inlined
+def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
+    """What is known against a guide, or cannot be ruled out."""
+    error_m = guide.trust.hidden_m + abs(guide.trust.step_m) + guide.trust.step_error_m
+    error_m += limits.aliasing * guide.track.filters[LINE].sigma_m  # what slow samples cannot resolve
+    if guide.mode == Mode.SUSPECT:  # all of it may be false, or it may swing as far the other way
+        error_m += 2.0 * guide.episode.peak_m + 2.0 * abs(guide.episode.step_m) * (ahead + 1.0)
+    return error_m + (UNKNOWN_M if guide.unmoved else missed_motion_m(guide.stillness))
+
+
+@inlined
+def gauges_error_m(unchecked: Unchecked, limits: Limits, now_ns: float) -> float:
+    drifted_m = unchecked.drift_gain * limits.drift_m_s * 1e-9 * (now_ns - unchecked.since_ns)
+    return unchecked.slope * unchecked.residual_m + drifted_m + unchecked.hidden_m

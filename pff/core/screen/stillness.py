@@ -1,0 +1,76 @@
+"""Whether a guide has frozen: it repeats its reading, or shows nothing but noise where it used to move."""
+
+from pff.compiled.jit import Record, inlined, rare
+from pff.core.predict.track import HOLD, SETTLED, Track, gate
+from pff.core.screen.history import CREEP_M, Limits
+
+LIVELY = 256  # changes in a row after which a repeat is suspect
+
+
+class Stillness(Record):
+    readings: int
+    last_m: float
+    repeats: int  # of that reading
+    changes: int  # in a row before it
+    changed: bool  # ever
+    anchor_m: float
+    band_m: float  # the noise about the anchor
+    still: int  # readings in a row within that band
+    unexpected: bool  # the forecast did not foresee them
+    fastest_m: float  # its largest step of late
+    runs: int  # that have ended
+    longest: int  # such a run so far, while the guide was believed
+
+
+@inlined
+def note(stillness: Stillness, track: Track, reading_m: float, believed: bool) -> None:
+    if stillness.readings and reading_m == stillness.last_m:
+        stillness.repeats += 1
+    else:
+        stillness.changes = 1 if stillness.repeats else stillness.changes + 1
+        stillness.repeats, stillness.changed = 0, stillness.readings > 0
+    if abs(reading_m - stillness.anchor_m) <= stillness.band_m:
+        stillness.still += 1
+    else:
+        stillness.longest = max(stillness.longest, stillness.still if believed else 0)
+        stillness.anchor_m, stillness.still, stillness.unexpected = reading_m, 0, False
+        chosen = track.filters[track.best]
+        if chosen.scored >= SETTLED:  # a disturbance must not pass for noise, so the band widens only slowly
+            stillness.band_m = min(6.0 * chosen.sigma_m, 1.005 * stillness.band_m or 1.0)
+            stillness.fastest_m = max(0.9998 * stillness.fastest_m, track.filters[HOLD].peak_m)
+            stillness.runs += 1
+    stillness.last_m = reading_m
+    stillness.readings += 1
+
+
+@inlined
+def is_odd_repeat(stillness: Stillness) -> bool:
+    """A repeat from a sensor that does not give them."""
+    usual = stillness.readings - stillness.repeats
+    return stillness.repeats > 0 and stillness.changes >= min(max(usual, SETTLED), LIVELY)
+
+
+@rare
+def has_seized(stillness: Stillness, track: Track, limits: Limits, expected_m: float) -> bool:
+    """Has it repeated itself for longer than its usual motion and noise allow?"""
+    if stillness.repeats == 0 or not stillness.changed or track.filters[HOLD].scored < 2:
+        return False
+    sudden = is_odd_repeat(stillness) and abs(expected_m) > max(gate(track, 1), CREEP_M)
+    return sudden or track.filters[HOLD].sigma_m * stillness.repeats > 0.5 * limits.guide_jump_m
+
+
+@inlined
+def missed_motion_m(stillness: Stillness) -> float:
+    """If it has stopped where it should have moved, or for longer than before: the most it has missed."""
+    odd = stillness.still > (3 if stillness.unexpected else stillness.longest)
+    odd &= stillness.runs >= SETTLED and stillness.longest < LIVELY
+    return 3.0 * stillness.fastest_m * (stillness.still + 4) if odd else 0.0
+
+
+@inlined
+def has_gone_quiet(stillness: Stillness, limits: Limits, suspect: bool) -> bool:
+    """Has it stayed within its noise for longer than it ever did? If that was foreseen, for far longer."""
+    stillness.unexpected |= suspect
+    usual = max(stillness.longest, limits.window // 2)
+    overdue = stillness.still >= (1.5 if stillness.unexpected else 8.0) * usual
+    return overdue and stillness.runs >= SETTLED and stillness.repeats < stillness.still // 2

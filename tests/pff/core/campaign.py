@@ -1,0 +1,230 @@
+"""Faults drawn together at random, and each command's error against its bound.
+
+    python -m tests.pff.core.campaign RUNS [FIRST]
+
+Runs share a *world* in hundreds: a truss, stars, motion, rates and jitter, flown clean for a while.
+Each run goes on from there with up to three faults, and perhaps a shock or a slew.
+"""
+
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+
+from pff import InputError
+from tests import flights
+from tests.truth import SLIP_M, braced_truss, configured
+
+RUNS_IN_WORLD, FRINGE_M, RUN_S = 100, 600e-9, 0.8
+
+
+def world(seed):
+    random = np.random.default_rng([1, seed])
+    guide_hz = [None, None, None, None, None, 1000, 500, 330, 250, 200][random.integers(10)]
+    tables = {"guides": {}, "screen": {"reacquire_s": 0.2} if random.random() < 0.3 else {}}
+    tables["guides"] |= {"rate_hz": guide_hz} if guide_hz else {}
+    tables["guides"] |= {"wavelength_m": FRINGE_M} if random.random() < 0.6 else {}
+    config = None
+    while config is None:
+        tables["tile"] = {"target": [*random.uniform(-0.1, 0.1, 2).tolist(), 1]}
+        fiducials = int(random.choice([6, 6, 7, 8]))
+        links = min(3 * fiducials - 6 + int(random.integers(1, 6)), fiducials * (fiducials - 1) // 2)
+        truss = braced_truss(fiducials, links, random.integers(1 << 30)) if random.random() < 0.6 else {}
+        try:
+            config = configured(truss=truss, **tables)
+        except InputError:
+            continue
+    lines = [(10 ** random.uniform(-8, -7), hz) for hz in random.uniform([3, 10, 20], [10, 25, 45])]
+    rotation = flights.pointing(lines, random.uniform(0, 1e-4), random.choice([0, 250e-9]), seed)
+    flex = flights.flexing(
+        config, [(10 ** random.uniform(-8.5, -6), random.uniform(0.5, 2)), (5e-9, 12)], seed
+    )
+    own = (
+        {"phase_s": random.uniform(0, 1 / guide_hz), "latency_s": random.uniform(0, 3e-3)} if guide_hz else {}
+    )
+    start_s = float(random.choice([0.3, 1.0, 1.5, 2.5]))
+    sensors = {"noise_m": random.uniform(1e-9, 4e-9), "jitter_s": random.choice([0, 2e-6, 50e-6])} | own
+    flight = flights.Flight(config, start_s + RUN_S, rotation, flex, seed, **sensors)
+    flight.fly(until_s=start_s)
+    return flight, start_s
+
+
+def _span(stream, at_s, for_s=np.inf):
+    return (stream.t_s >= at_s) & (stream.t_s < at_s + for_s)
+
+
+def _streams(flight):
+    return flight.gauges, flight.guides, flight.ticks
+
+
+def guide_lost(f, d):
+    f.guides.readings_m[_span(f.guides, d.at_s, d.for_s), d.guide] = np.nan
+
+
+def guide_glitch(f, d):
+    f.guides.readings_m[_span(f.guides, d.at_s, d.for_s), d.guide] += d.sign * 10 ** d.random.uniform(
+        -6.3, -3
+    )
+
+
+def guide_hop(f, d):
+    part = np.clip((f.guides.t_s - d.at_s) / d.random.choice([1e-9, 1e-9, 0.003, 0.006, 0.012]), 0, 1)
+    f.guides.readings_m[:, d.guide] += d.sign * d.random.choice([1, 1, 2]) * FRINGE_M * part
+
+
+def guide_frozen(f, d):
+    rows = np.flatnonzero(_span(f.guides, d.at_s, d.for_s * 3))
+    noise_m = f.guides.errors_m[rows, d.guide] * (d.random.random() < 0.5)
+    f.guides.readings_m[rows, d.guide] = f.guides.readings_m[rows[:1], d.guide] + noise_m
+
+
+def guide_noisy(f, d):
+    rows = _span(f.guides, d.at_s, d.for_s)
+    f.guides.readings_m[rows, d.guide] += 9 * f.guides.errors_m[rows, d.guide]
+
+
+def guide_unlocked(f, d):
+    rows = _span(f.guides, d.at_s, d.for_s)
+    f.guides.readings_m[rows, d.guide] += d.random.uniform(-5e-6, 5e-6, rows.sum())
+
+
+def gauge_lost(f, d):
+    f.gauges.readings_m[_span(f.gauges, d.at_s, d.for_s), d.gauge] = np.nan
+
+
+def gauge_slip(f, d):
+    f.gauges.readings_m[_span(f.gauges, d.at_s), d.gauge] += d.sign * d.random.choice([1, 1, 2]) * SLIP_M
+
+
+def gauge_jump(f, d):
+    f.gauges.readings_m[_span(f.gauges, d.at_s, d.for_s), d.gauge] += d.sign * 10 ** d.random.uniform(
+        -7.5, -4
+    )
+
+
+def gauge_stuck(f, d):
+    rows = np.flatnonzero(_span(f.gauges, d.at_s, d.for_s))
+    f.gauges.readings_m[rows, d.gauge] = f.gauges.readings_m[rows[:1], d.gauge]
+
+
+def gauge_drift(f, d):
+    f.gauges.readings_m[:, d.gauge] += d.sign * 2e-8 * np.maximum(f.gauges.t_s - d.at_s, 0)
+
+
+def slips_in_a_gap(f, d):
+    f.gauges.sent_s[_span(f.gauges, d.at_s, d.random.uniform(0.01, 0.03))] = np.nan
+    for gauge in d.random.choice(f.gauges.readings_m.shape[1], 2, replace=False):
+        f.gauges.readings_m[_span(f.gauges, d.at_s + 0.005), gauge] += d.random.choice([-1, 1]) * SLIP_M
+
+
+def packets_lost(f, d):
+    share = d.random.choice([0.1, 1])
+    for stream in [[f.gauges], [f.guides], [f.gauges, f.guides]][d.random.integers(3)]:
+        stream.sent_s[_span(stream, d.at_s, d.for_s) & (d.random.random(len(stream.t_s)) < share)] = np.nan
+
+
+def packets_late(f, d):
+    stream = (f.gauges, f.guides)[d.guide]
+    late = _span(stream, d.at_s, d.for_s) & (d.random.random(len(stream.t_s)) < 0.3)
+    stream.sent_s[late] += d.random.uniform(0, 0.003, late.sum())
+
+
+def pause(f, d):
+    for stream in _streams(f):
+        stream.sent_s[_span(stream, d.at_s, d.for_s)] = np.nan
+        stream.seq -= np.cumsum(_span(stream, d.at_s, d.for_s))
+
+
+def clock_step(f, d):
+    step_ns = d.sign * round(10 ** d.random.uniform(6.5, 13))
+    for stream, first in zip(_streams(f), _firsts(f, d.at_s), strict=True):
+        stream.t_ns[first:] += step_ns
+
+
+def counter_wrap(f, d):
+    for stream, first in zip(_streams(f), _firsts(f, d.at_s), strict=True):
+        stream.seq[first:] -= stream.seq[first]
+
+
+def _firsts(f, at_s):
+    return [np.searchsorted(stream.t_s, at_s) for stream in _streams(f)]
+
+
+FAULTS = (
+    *(guide_lost, guide_glitch, guide_hop, guide_hop, guide_frozen, guide_noisy, guide_unlocked),
+    *(gauge_lost, gauge_slip, gauge_jump, gauge_stuck, gauge_drift, slips_in_a_gap),
+    *(packets_lost, packets_late, pause, clock_step, counter_wrap),
+)
+CREEPING = (guide_hop, guide_frozen, guide_noisy)  # whose first samples look like any others
+
+
+def run(base, start_s, seed):
+    """The flight, its commands, and which of them are beyond their bound with no excuse."""
+    random, flight = np.random.default_rng([2, seed]), base.after(start_s)
+    flight.drawn, changes, centre_s = [], [], start_s + random.uniform(0.1, 0.3)
+
+    def moment():  # faults hide in pairs, so half of them come close together
+        return (
+            centre_s + random.uniform(-0.02, 0.02)
+            if random.random() < 0.5
+            else start_s + random.uniform(0.02, 0.4)
+        )
+
+    kind, at_s, axis = random.integers(4), moment(), (1, 0, random.normal(0, 0.3))
+    t_s, before_m = flight.guides.t_s, flight.guides.readings_m[:, 0].copy()
+    if kind == 0:
+        size_m, hz = 10 ** random.uniform(np.log10(0.2e-6), np.log10(3e-6)), random.uniform(40, 250)
+        flight.disturb(flights.ring_down(at_s, size_m, hz, axis=axis))
+        flight.drawn = [("ring_down", at_s, size_m, hz)]
+    elif kind == 1:
+        size_rad, for_s = random.uniform(30e-6, 300e-6), random.uniform(0.3, 3)
+        flight.disturb(flights.slew(at_s, size_rad, for_s, axis))
+        flight.drawn = [("slew", at_s, size_rad, for_s)]
+        changes.append((at_s + for_s, 8.9 * size_rad * (np.pi / 2 * (t_s - at_s - for_s) / for_s) ** 2))
+    if kind < 2:
+        changes.append((at_s, flight.guides.readings_m[:, 0] - before_m))
+    for fault in random.choice(FAULTS, random.integers(4)):
+        drawn = SimpleNamespace(random=random, at_s=moment(), for_s=10 ** random.uniform(-3, -0.6))
+        drawn.guide, drawn.sign = int(random.random() < 0.25), int(random.choice([-1, 1]))
+        drawn.gauge = random.integers(flight.gauges.readings_m.shape[1])
+        before_m = flight.guides.readings_m[:, drawn.guide].copy()
+        fault(flight, drawn)
+        flight.drawn.append((fault.__name__, drawn.at_s, drawn.for_s, drawn.guide, drawn.gauge))
+        if fault in CREEPING:
+            changes.append((drawn.at_s, flight.guides.readings_m[:, drawn.guide] - before_m))
+    flown = flight.fly(start_s, start_s + RUN_S - 0.005)
+    flown.unexcused = flown.beyond.copy()
+    noise_m, sent_s = 4 * flight.sensors["noise_m"], flight.guides.sent_s
+    for at_s, change_m in changes:  # from the lead before a change until two samples after one has shown it
+        shown_s = np.nanmin([at_s + 1, *sent_s[(abs(change_m) > noise_m) & (flight.guides.t_s > at_s)]])
+        ahead_s = flown.t_s + flight.config.predictor.lead_s
+        flown.unexcused &= ~((ahead_s >= at_s) & (flown.t_s < shown_s + 2 / flight.config.guide_rate_hz))
+    return flight, flown
+
+
+def campaign(first, count):
+    """Each run that has commands beyond their bound, and the totals."""
+    failed, totals, base = [], Counter(), None
+    for seed in range(first, first + count):
+        if base is None or seed % RUNS_IN_WORLD == 0:
+            base = world(seed // RUNS_IN_WORLD)
+        flight, flown = run(*base, seed)
+        totals.update(
+            runs=1, commands=len(flown.status), solved=flown.solved.sum(), beyond=flown.unexcused.sum()
+        )
+        if flown.unexcused.any():
+            wrong_m, bound_m = abs(flown.error_m[flown.unexcused]), flown.error_bound_m[flown.unexcused]
+            totals.update(failed=1, over_100_nm=(wrong_m - bound_m).max() > 1e-7, lasting=len(wrong_m) > 50)
+            failed.append(
+                (seed, len(wrong_m), flown.t_s[flown.unexcused][0], (wrong_m - bound_m).max(), flight.drawn)
+            )
+    return failed, {name: int(total) for name, total in totals.items()}
+
+
+if __name__ == "__main__":
+    failed, totals = campaign(int(sys.argv[2]) if len(sys.argv) > 2 else 0, int(sys.argv[1]))
+    for seed, count, at_s, excess_m, drawn in failed:
+        faults = " ".join(f"{name}@{at:.3f}/{size:.2g}/{other:.3g}" for name, at, size, other, *_ in drawn)
+        print(f"run {seed}: {count} from {at_s:.3f} s, by up to {excess_m * 1e9:.0f} nm: {faults}")
+    print(totals)
