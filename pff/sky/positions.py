@@ -43,7 +43,7 @@ def read_positions(
     """The rows that have a position, and their right ascensions and declinations in degrees."""
     pair = _position_columns(table)
     blank = [[cell.lower() in NO_POSITION for cell in pair.cells(column)] for column in (0, 1)]
-    missing = np.array(blank).any(axis=0)
+    missing = np.logical_or(blank[0], blank[1])
     if missing.all() or (required and missing.any()):
         raise InputError(f"{table.place(int(missing.argmax()))}: has no position")
     if missing.any():
