@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench wire-check wheel-check
+.PHONY: demo test lint bench wire-check wheel-check version-check
 
 demo: .venv/product
 	@mkdir -p out
@@ -24,6 +24,9 @@ wire-check: .venv/tools
 
 wheel-check:
 	.ci/wheel-check $(PYTHON)
+
+version-check: .venv/tools
+	.ci/version-check
 
 .venv/product: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -35,6 +35,7 @@ class Loop(Section, frozen=True):
     coast_s: float = 0.05  # how long it coasts before it holds
     recovery_m_s: float = 0.002  # how fast the setpoint rejoins the solution after a fault
     start: Literal["track", "standby"] = "track"
+    state_file: str = ""  # where the operating state outlives a restart; by default nowhere
 
 
 class Bus(Section, frozen=True):

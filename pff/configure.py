@@ -68,6 +68,7 @@ ALTERNATIVES = (  # pairs of keys that say the same thing in two ways
 )
 
 FILE_KEYS = (  # each names a file, or a list of them
+    "loop.state_file",
     "sky.catalogue",
     "sky.targets",
     "security.key",

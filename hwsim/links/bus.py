@@ -32,6 +32,7 @@ PING_AGAIN_S = 1.0
 HEAD_START_NS = 5_000_000
 QUEUE_PACKETS = 30_000  # after a stall of its own the simulator sends all that is due at once
 LOCKSTEP_QUEUE_PACKETS = 200_000  # lockstep must lose nothing, even in a flood
+SAVING_S = 0.5
 
 
 class BusLink:
@@ -159,6 +160,7 @@ class BusLink:
 
     def kill(self) -> None:
         if self._process is not None:
+            time.sleep(SAVING_S * self._lockstep)  # its frames have come faster than its state is written
             self._process.end(patience_s=0)
             self._process, self._down = None, True
             if not self._lockstep:  # what it last sent must not pass for its successor's first command
@@ -176,7 +178,9 @@ class BusLink:
         if not self._software.running:
             self._lives += 1
             config = self._folder / "flight.json"
-            config.write_bytes(msgspec.json.encode(replace(self._config, bus=self.bus)))
+            # The rig's own state file, since one that the configuration names belongs to a real loop.
+            loop = replace(self._config.loop, state_file=str(self._folder / "pff.state"))
+            config.write_bytes(msgspec.json.encode(replace(self._config, loop=loop, bus=self.bus)))
             record = self._record and recording_of(self._record, self._lives)
             words = self._software.words(config, self.bus, self._lockstep, record)
             self._process = Process(words, self.transcript)

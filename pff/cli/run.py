@@ -117,13 +117,15 @@ def _load(
     from msgspec.structs import replace
 
     from pff.configure import load_config
-    from pff.writing.kinds import KEPT, json_with
+    from pff.writing.kinds import KEPT, Kind, json_with
     from pff.writing.outputs import check_outputs, files_read
 
     with files_read() as inputs:
         config = load_config(path)
     status = json_with("status from pff run", "mode", "command", "counts", "timing")
-    check_outputs([(record, KEPT), (json_file, status)], inputs, overwrite)
+    # The loop judges a state file itself, and keeps aside one that it cannot use.
+    state = Path(config.loop.state_file) if config.loop.state_file else None, Kind("state", lambda _: True)
+    check_outputs([state, (record, KEPT), (json_file, status)], inputs, overwrite)
     given = {name: value for name, value in bus.items() if value not in (None, "", ())}
     return replace(config, bus=replace(config.bus, **given))
 

@@ -1,5 +1,6 @@
 """A loop's status as text, for the end of a run and for `pff ctl status`."""
 
+import textwrap
 from typing import Any
 
 INTERVALS = ("arrival", "wake", "compute", "send", "response", "margin")
@@ -16,12 +17,17 @@ def describe(status: dict[str, Any]) -> str:
     ]
     if command["cycle"]:
         target = " ".join(f"{value:.6f}" for value in status["target"])
-        rows.append(("delay", f"{command['delay_m']:+.12f} m"))
+        bound = f", error bound {length(command['error_bound_m'])}" if "error_bound_m" in command else ""
+        rows.append(("delay", f"{command['delay_m']:+.12f} m{bound}"))
         rows.append(("target", f"{target}, {('science', 'auxiliary')[status['baseline']]} baseline"))
         rows.append(("sensors", _sensors(status)))
     else:
         sensors = ", ".join(status["bus"]["sensors"])
         rows.append(("sensors", f"no frame has come from {sensors} ({counts['packets']} packets read)"))
+    for row, reason in enumerate(status.get("reasons", ())):  # an older loop lacks these keys
+        rows.append(("why" * (row == 0), "\n".join(textwrap.wrap(reason, 69)).replace("\n", "\n" + " " * 11)))
+    if kept := status.get("state_file"):
+        rows.append(("state", kept["path"] + ", resumed" * kept["resumed"]))
     if timing["cycles"] and not status["lockstep"]:
         rows.append(("misses", _listed(timing["misses"])))
     if status["recorder"]:
@@ -63,6 +69,8 @@ def _sensors(status: dict[str, Any]) -> str:
 
 def _recording(recorder: dict[str, Any], running: bool) -> str:
     text = f"{recorder['path']}: {recorder['commands']} commands, {recorder['bytes'] / 1e6:.1f} MB"
+    if recorder.get("parts", 1) > 1:
+        text += f" in {recorder['parts']} parts"
     if recorder["cause_of_loss"]:
         text += f", {recorder['lost_commands']} commands lost ({recorder['cause_of_loss']})"
     return text + (", closed" if recorder["closed"] else "" if running else ", not closed: the disk is busy")

@@ -8,12 +8,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from pff.compiled.intrinsics import peek, poke
 from pff.config import Config, Vec3
 from pff.core.actions import REASONS, Action, Do, Refusal
 from pff.core.build import fill_cycle
 from pff.core.intake.frames import Heard
+from pff.core.operating import Operating, operating_state, resume
 from pff.core.state import State
 from pff.errors import InputError
 from pff.limits import MAX_PACKET_BYTES
@@ -23,6 +25,13 @@ from pff.realtime.readout import describe_cycle, describe_timing, plain
 from pff.realtime.timed_cycle import SAMPLES, Loop, finish, respond, serve, take
 from pff.wire.encode import PONG
 from pff.wire.packets import Status
+
+READINGS = 4  # after which the operating state is taken to be changing all the time, as a growing bound does
+
+
+def steady_part(operating: Operating) -> Operating:
+    """Without what changes in every frame."""
+    return replace(operating, delay_m=0.0, dwelt_ns=0.0)
 
 
 class Snapshot(NamedTuple):
@@ -122,6 +131,24 @@ class LoopHandle:
         """Is the setpoint held although the operator has asked for tracking?"""
         state = self.loop.cycle.state
         return bool(state.tracking and state.command.cycle and state.command.status == Status.HOLDING)
+
+    def operating(self) -> tuple[Operating, Vec3 | None]:
+        """The operating state, and the tile's attitude on the sky.
+
+        The loop is not stopped for this, so it is read until two readings agree and neither can be half made.
+        """
+        state, attitude_deg = operating_state(self.loop.cycle), self.attitude_deg
+        for _ in range(READINGS):
+            before = steady_part(state), attitude_deg
+            state, attitude_deg = operating_state(self.loop.cycle), self.attitude_deg
+            if (steady_part(state), attitude_deg) == before:
+                break
+        return state, attitude_deg
+
+    def resume(self, operating: Operating, attitude_deg: Vec3 | None) -> None:
+        """Carry on from an earlier loop, before the first cycle. Raises InputError if it does not fit."""
+        resume(self.loop.cycle, operating)
+        self.loop.context.attitude_deg = attitude_deg or np.nan
 
     def counts(self) -> dict[str, int]:
         return plain(self.loop.cycle.state.counts)

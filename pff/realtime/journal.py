@@ -114,10 +114,9 @@ def read_header(block: Bytes, at: int) -> tuple[int, int, int]:
     """The kind and size of the entry at `at`, and where the next starts. Kind 0 if it is not whole."""
     if at + 8 > len(block):
         return 0, 0, len(block)
-    header = np.int64(0)
-    for place in range(8):
-        header |= np.int64(block[at + place]) << (8 * place)
-    kind, size = int(header & 255), int(header >> 8)
+    kind, size = int(block[at]), 0
+    for place in range(7, 0, -1):
+        size = size << 8 | int(block[np.uint64(at + place)])
     if not (Entry.PACKET.value <= kind <= Entry.SNAPSHOT.value and 0 <= size <= len(block) - at - 8):
         return 0, 0, len(block)
     return kind, size, at + 8 + ((size + 7) & -8)
@@ -125,27 +124,24 @@ def read_header(block: Bytes, at: int) -> tuple[int, int, int]:
 
 @entry
 def _index(block: Bytes, places: np.ndarray) -> int:
-    """Fills in as many places as there is room for. Returns how many entries there are, or -1."""
+    """Returns how many entries there are, or -1 if one is not whole."""
     at = count = 0
     while at < len(block):
         kind, size, end = read_header(block, at)
         if kind == 0:
             return -1
-        if count < len(places):
-            places[count].kind, places[count].start, places[count].size = kind, at + 8, size
+        places[count].kind, places[count].start, places[count].size = kind, at + 8, size
         at, count = end, count + 1
     return count
 
 
 def index_entries(block: bytes) -> np.ndarray:
     """A Place for each entry."""
-    data = np.frombuffer(block, np.uint8)
-    count = _index(data, Place.array(0))
+    places = np.empty(len(block) // 8, Place.dtype)  # the most that there can be; pages not used cost nothing
+    count = _index(np.frombuffer(block, np.uint8), places)
     if count < 0:
         raise InputError(DAMAGED)
-    places = Place.array(count)
-    _index(data, places)
-    return places
+    return places[:count].copy()
 
 
 def count_entries(block: bytes) -> dict[Entry, int]:

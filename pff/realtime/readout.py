@@ -13,7 +13,17 @@ from pff.realtime.schedule import Schedule
 from pff.wire.packets import Status
 
 # What a sample of telemetry holds, from its command, its context and its timing.
-COMMAND_KEYS = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s")
+COMMAND_KEYS = (
+    "cycle",
+    "seq",
+    "t_ns",
+    "status",
+    "estimate_m",
+    "dz_ff",
+    "delay_m",
+    "rate_m_s",
+    "error_bound_m",
+)
 CONTEXT_KEYS = ("residual_m", "gauges_used")
 TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
 

@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from pff.config import Config
 from pff.core.build import new_cycle
+from pff.core.operating import operating_state
 from pff.core.state import Cycle
 from pff.errors import InputError
 from pff.limits import MAX_AHEAD
-
-OPERATING = ("tile.", "tracking", "wants_reference", "planning", "dwelt_ns", "command.plan_index")
-OPERATING += ("gauges.each.health", "gauges.each.doubt", "gauges.each.reference_m", "gauges.each.slips")
 
 
 class Camera:
@@ -22,6 +21,7 @@ class Camera:
         self._cycle = new_cycle(config, lockstep)  # each state is copied in here
         self._state = _array(self._cycle)["state"]
         self._fields = [(name, array, array.tobytes()) for name, array in _leaves(self._state)]
+        self._first = operating_state(self._cycle)
         self._standing = {
             "sizes": _sizes(self._cycle),
             "constants": {name: _packed(array) for name, array in _constants(self._cycle)},
@@ -32,23 +32,17 @@ class Camera:
         self._state.view(np.uint8)[...] = state.view(np.uint8)
         changed = {name: now for name, array, first in self._fields if (now := array.tobytes()) != first}
         fields = {name: data.rstrip(b"\0") for name, data in changed.items()}
+        operating = operating_state(self._cycle)
         return self._standing | {
             "cycle": int(self._cycle.state.command.cycle),
-            "operating": {name: data for name, data in fields.items() if name.startswith(OPERATING)},
+            "operating": None if operating == self._first else msgspec.to_builtins(operating),
             "state": fields,
         }
 
 
 def fits(cycle: Cycle, fields: dict[str, Any]) -> bool:
-    """Can this cycle take the whole state? One in mid-run needs its own numbers of links and taps."""
-    return not fields["cycle"] or fields["sizes"] == _sizes(cycle)
-
-
-def take_over(cycle: Cycle, operating: dict[str, bytes]) -> None:
-    """Put only the operating state into a new cycle."""
-    for name, array in _leaves(_array(cycle)["state"]):
-        if name in operating and name.startswith(OPERATING):
-            array[...] = _unpacked(operating[name], array)
+    """Can this cycle take the whole state? Other settings may have given its arrays other sizes."""
+    return bool(fields["sizes"] == _sizes(cycle))
 
 
 def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
@@ -57,7 +51,9 @@ def restore(cycle: Cycle, fields: dict[str, Any]) -> None:
     try:
         for name, array in _constants(cycle):
             recorded = _unpacked(fields["constants"].get(name, b""), array)
-            if np.allclose(recorded, array, rtol=0, atol=1e-11 * abs(array).max()):
+            if np.allclose(
+                recorded, array, rtol=0, atol=1e-11 * abs(array[np.isfinite(array)]).max(initial=0)
+            ):
                 array[...] = recorded
         for name, array in _leaves(_array(cycle)["state"]):
             if name in fields["state"]:
@@ -89,7 +85,10 @@ def _check(cycle: Cycle, size: int, points: int) -> None:
 
 
 def _sizes(cycle: Cycle) -> list[int]:
-    return [int(cycle.setup.truss.link_count), int(cycle.state.flex.learners[1].taps)]
+    state = cycle.state
+    taps = (track.learners[1].taps for track in (state.flex, state.guides[1].track))
+    sizes = cycle.setup.truss.link_count, *taps, state.setpoint.points, state.frames.line.paired
+    return [int(size) for size in sizes]
 
 
 def _constants(cycle: Cycle) -> Iterator[tuple[str, np.ndarray]]:

@@ -105,7 +105,7 @@ class Block:
                 rows[name] = records[name]
         for size in np.unique(sizes):  # commands of one size have one layout
             alike = np.flatnonzero(sizes == size)
-            sent = self._gather(starts[alike], _layout(self.data[starts[alike[0]] :][:size]))
+            sent = self._gather(starts[alike], _layout(self.data[starts[alike[0]] : starts[alike[0]] + size]))
             for name in {*SENT, "error_bound_m"} & {*(sent.dtype.names or ())}:
                 rows[name][alike] = sent[name]
             rows["target"][alike] = sent["target"]["value"]

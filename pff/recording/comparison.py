@@ -15,7 +15,7 @@ from pff.errors import InputError
 from pff.recording.replayer import Replayed
 from pff.wire.packets import Status
 
-MEASURES = ("estimate_m", "delay_m", "rate_m_s", "dz_ff")
+MEASURES = ("estimate_m", "delay_m", "rate_m_s", "dz_ff", "error_bound_m")
 EXACT = ("cycle", "seq", "t_ns", "status", "for_ns", "target", "baseline")
 AGREEMENT_M = 1e-12  # of two revisions' estimates
 
@@ -138,5 +138,5 @@ def changes(old: Config, new: Config) -> Iterator[str]:
             yield f"{section}: changed"
             continue
         for key, value in before[section].items():
-            if value != after[section][key]:
+            if value != after[section][key] and key != "state_file":
                 yield f"{section}.{key}: {value!s:.80} -> {after[section][key]!s:.80}"

@@ -5,29 +5,77 @@ from the actions and the commands alone. The inertial baseline has to be solved 
 """
 
 import math
+from functools import partial
 from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from pff import geometry
 from pff.config import Config
 from pff.core.actions import Do
+from pff.core.build import new_cycle
+from pff.core.operating import GaugeState, Operating, SensorState, operating_state
 from pff.recording.block import Block
 from pff.recording.replayer import Replayer
 from pff.wire.packets import Status
 
 REVISION = 1  # of the only cycle that wrote this format
 REACQUIRE_S = 0.01  # today's cycle is here to follow the recorded one, not to hold where that one went on
+ROUNDING = {"estimate_m": 1e-13, "dz_ff": 1e-14}
 CLOSE_M = 1e-9  # estimates further apart than this come from different solutions
+HEALTHS: tuple[Any, ...] = ("good", "lost", "faulty", "masked")
+DOUBTS: tuple[Any, ...] = ("none", "shared", "own")
 
 Fields = dict[str, Any]
 
 
 def upgrade(config: Config, lockstep: bool, snapshot: Fields) -> Fields:
     """A snapshot as format 2 has it. It stored, by name, each field of the state that had changed."""
-    state = snapshot["state"]
-    return snapshot | {"cycle": _field(state, "command.cycle", 0), "operating": state}
+    state, first = snapshot["state"], operating_state(new_cycle(config, lockstep))
+    operating = msgspec.to_builtins(_operating(state, first)) if state else None
+    return snapshot | {"cycle": _field(state, "command.cycle", 0), "operating": operating}
+
+
+def _operating(state: dict[str, bytes], first: Operating) -> Operating:
+    """`first` is how the configuration starts a cycle, and so has what the snapshot left out."""
+    read, links = partial(_field, state), len(first.gauges)
+    gauges = [
+        GaugeState(HEALTHS[health], DOUBTS[doubt], reference_m if math.isfinite(reference_m) else None, slips)
+        for health, doubt, reference_m, slips in zip(
+            read("gauges.each.health", [0] * links),
+            read("gauges.each.doubt", [0] * links),
+            read("gauges.each.reference_m", [0.0] * links),
+            read("gauges.each.slips", [0] * links),
+            strict=True,
+        )
+    ]
+    roll, guide_1, guide_2 = (
+        SensorState(tuple(sight), constant_m, step_m=step_m, frozen_m=(heard_m, 0.0) if stuck else None)
+        for sight, constant_m, step_m, stuck, heard_m in zip(
+            read("tile.sights", [sensor.sight for sensor in first.sensors]),
+            read("tile.constants_m", [sensor.constant_m for sensor in first.sensors]),
+            read("guides.offset_m", [0.0] * 3),
+            read("guides.stuck", [False] * 3),
+            read("guides.heard.value_m", [0.0] * 3),
+            strict=True,
+        )
+    )
+    return replace(
+        first,
+        **{
+            name: read(name, getattr(first, name))
+            for name in ("tracking", "wants_reference", "planning", "dwelt_ns")
+        },
+        **{name: read(f"tile.{name}", getattr(first, name)) for name in ("target", "baseline", "roll_m")},
+        **{
+            name: read(f"command.{name}", getattr(first, name))
+            for name in ("delay_m", "observation", "tile", "plan_index")
+        },
+        sensors=(roll, guide_1, guide_2),
+        gauges=tuple(gauges),
+    )
 
 
 def _field(state: dict[str, bytes], name: str, first: Any) -> Any:
@@ -56,9 +104,11 @@ class Restorer:
         rows, replayed = block.commands, self._replayer.run(block.data).commands
         self._labels.write(block)
         rows["attitude_deg"][rows["tile"] == 0] = self._config.tile.attitude_deg or np.nan
-        # A command carried the baseline of the last solved frame. In standby, only the estimate shows one.
+        # A command carried the baseline of the last solved frame. In standby or in a recovery, a frame was
+        # solved whatever its status, and then both its estimate and its dz_ff are what today's cycle finds.
         solved = rows["status"] <= Status.DEGRADED
-        fresh = solved | (abs(rows["estimate_m"] - replayed["estimate_m"]) <= CLOSE_M)
+        alike = [abs(rows[key] - replayed[key]) <= rounding for key, rounding in ROUNDING.items()]
+        fresh = solved | np.all(alike, axis=0)
         baselines_m = np.vstack([self._baseline_m, replayed["baseline_m"]])
         rows["baseline_m"] = baselines_m[np.maximum.accumulate(fresh * np.arange(1, 1 + len(rows)))]
         self._baseline_m = rows["baseline_m"][-1].tolist() if len(rows) else self._baseline_m

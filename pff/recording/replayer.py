@@ -4,6 +4,7 @@ import sys
 from functools import cache
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numba.core import event
 
@@ -14,8 +15,9 @@ from pff.core import REVISION
 from pff.core.actions import Action, apply
 from pff.core.build import new_cycle
 from pff.core.cycle import accept, adapt, answer
+from pff.core.operating import Operating, resume
 from pff.core.state import Cycle, State
-from pff.errors import InputError
+from pff.errors import InputError, about
 from pff.realtime import snapshots
 from pff.realtime.journal import DAMAGED, Entry, count_entries, read_header
 from pff.realtime.monitor import Timing
@@ -41,16 +43,15 @@ class Replayer:
         """Start from a snapshot: from all of it if this cycle can, and else from its operating state."""
         self.cycle = cycle = new_cycle(self._config, self._lockstep)
         try:
-            links = fields["sizes"][0]
             if self._revision == REVISION and snapshots.fits(cycle, fields):
                 snapshots.restore(cycle, fields)
-            elif fields["cycle"] and links != len(self._config.truss.links):
-                raise InputError(f"this recording starts in mid-run, so it needs its own {links} links")
-            else:
-                snapshots.take_over(cycle, fields["operating"])
+            elif fields["operating"] is not None:  # or the cycle had not begun
+                with about("this recording starts in mid-run, and its state does not fit these settings"):
+                    resume(cycle, msgspec.convert(fields["operating"], Operating), unseen=False)
+                cycle.state.command.cycle = fields["cycle"]
         except InputError:
             raise
-        except (LookupError, TypeError, ValueError):
+        except (LookupError, TypeError, ValueError, OverflowError, msgspec.ValidationError):
             raise InputError("the recording is damaged: a snapshot cannot be read") from None
 
     def run(self, block: bytes) -> Replayed:
@@ -103,7 +104,7 @@ def _replay(
         elif kind == Entry.COMMAND and 0 <= timing.overdue < 2**40:
             answer(cycle, timing.overdue)
             copy(commands[row], cycle.state.command)
-            commands[row].cycle = timing.cycle  # a cycle that took over in mid-run counts from 1
+            commands[row].cycle = timing.cycle  # after a loss, this cycle has counted fewer
             identical[row] = _matches(cycle.state, data, size)
             adapt(cycle)
             row += 1

@@ -22,6 +22,7 @@ from pff.realtime import host, startup
 from pff.realtime.handle import LoopHandle
 from pff.recording.parts import Split
 from pff.runtime.services import Services
+from pff.runtime.state_file import StateFile
 from pff.writing.kinds import KEPT
 from pff.writing.lines import postman, say
 from pff.writing.outputs import check_outputs
@@ -75,6 +76,11 @@ class FlightLoop:
             self._stack = stack
             stack.callback(postman.flush)
             self._settings: list[host.Setting] = []
+            self._state_file = kept = (
+                StateFile(Path(path), config) if (path := config.loop.state_file) else None
+            )
+            if kept:
+                stack.callback(lambda: kept.close(min(self._patience_s, 2.0)))
             if context is None:
                 context, self._settings = host.tuned_context(config.host)
                 self._stack.callback(context.destroy, 0)
@@ -96,7 +102,10 @@ class FlightLoop:
             startup.prepare()
             self.handle = LoopHandle(self.config, self._lockstep)
             self._services = services = Services(self.handle, self.bus, self._telemetry, self._connections)
-            services.settings = self._settings
+            services.settings, services.state_file = self._settings, self._state_file
+            if self._state_file:
+                self._state_file.resume(self.handle)
+                self._state_file.start(self.handle)
             self._stack.callback(lambda: services.recorder and services.recorder.close(self._patience_s))
             if self._record is not None:
                 services.record(Path(self._record), self._overwrite, self._split)

@@ -23,6 +23,7 @@ from pff.recording.parts import Split
 from pff.recording.recorder import Recorder
 from pff.runtime import control
 from pff.runtime.chronicle import Chronicle
+from pff.runtime.state_file import StateFile
 from pff.runtime.telemetry import EVENTS, Publisher, slow_topics
 from pff.writing.lines import postman, say
 
@@ -34,10 +35,11 @@ CLOSING_S = 2.0  # how long `stop_recording` waits for the disk before it answer
 class Services:
     def __init__(self, handle: LoopHandle, bus: Bus, telemetry: zmq.Socket, connections: Connections) -> None:
         self.recorder: Recorder | None = None
+        self.state_file: StateFile | None = None
         self.settings: list[Setting] = []
         self._handle, self._bus, self._publisher = handle, bus, Publisher(telemetry)
         self._counts = Counter(dict.fromkeys(EVENTS, 0))  # its keys never change, so any thread may read it
-        self._connections, self._dropped = connections, postman.dropped
+        self._connections, self._forgotten = connections, Counter(log_loss=postman.dropped)
         self._chronicle = Chronicle(self._publisher, self.status)
 
     def run(self, requests: zmq.Socket) -> None:
@@ -51,7 +53,10 @@ class Services:
                 self._answer(requests)
             now_s = time.monotonic()
             if now_s >= samples_s:
-                self._publish(now_s >= status_s)
+                try:
+                    self._publish(now_s >= status_s)
+                except Exception:  # a bug in the reporting must not stop the loop
+                    say(logging.ERROR, f"telemetry failed\n{traceback.format_exc()}".rstrip())
                 samples_s, status_s = now_s + SAMPLES_S, now_s + STATUS_S if now_s >= status_s else status_s
         self._publish(with_status=True, last=True)
 
@@ -76,13 +81,20 @@ class Services:
         bound, counts = (self._bus.commands, self._bus.telemetry, self._bus.control), self._handle.counts()
         own = self._counts + Counter(key_refused=sum(security.refusals[endpoint] for endpoint in bound))
         own += self._connections.counts.copy()
-        own["log_loss"] = postman.dropped - self._dropped
+        own += self._mishaps() - self._forgotten
         return counts | {name: own[name] for name in EVENTS if name not in counts}
+
+    def _mishaps(self) -> Counter[str]:
+        """Counted elsewhere, where they cannot be reset."""
+        kept = self.state_file
+        refused, unsaved = (bool(kept.refusal), kept.failures) if kept else (0, 0)
+        return Counter(log_loss=postman.dropped, state_refused=int(refused), state_unsaved=unsaved)
 
     def status(self) -> dict[str, Any]:
         counts, status = self._all_counts(), self._handle.status()
         return status | {
-            "reasons": status.get("reasons", []),
+            "reasons": (self.state_file.reasons() if self.state_file else []) + status["reasons"],
+            "state_file": self.state_file and self.state_file.status(),
             "last_event": self._chronicle.times_s,
             "counts": counts,
             "events": {name: meaning for name, meaning in EVENTS.items() if counts[name]},
@@ -130,7 +142,7 @@ class Services:
             self._counts.subtract(self._counts.copy())
             self._connections.counts.clear()
             security.refusals.clear()
-            self._chronicle, self._dropped = Chronicle(self._publisher, self.status), postman.dropped
+            self._chronicle, self._forgotten = Chronicle(self._publisher, self.status), self._mishaps()
         return {"cycle": cycle}
 
     def _start_recording(self, request: control.StartRecording) -> dict[str, Any]:

@@ -19,6 +19,8 @@ EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not
     "handshake_failed": "a connection to an instrument failed in its handshake; the loop's log says why",
     "peer_dropped": "a peer broke ZeroMQ's protocol, stalled in its handshake or was one too many",
     "log_loss": "a line of the log was dropped, because nothing was reading it",
+    "state_refused": "the state file could not be used, so the loop started in standby",
+    "state_unsaved": "the state file could not be written",
 }
 REWORD_S = 60.0  # how long a reason keeps its figures, since a viewer makes a series of each new key
 MOST_CHANGES = 1000  # of subscriptions at one look, so that a flood of them cannot shut out control
@@ -72,7 +74,7 @@ class Publisher:
 
     def _send(self, topic: str, numbers: dict[str, float]) -> None:
         self._socket.send(topic.encode(), zmq.SNDMORE)
-        self._socket.send(msgpack.packb(numbers))
+        self._socket.send(msgpack.packb(numbers, unicode_errors="replace"))
 
 
 def gist(reason: str) -> str:
@@ -105,7 +107,10 @@ def _health(status: dict[str, Any]) -> dict[str, float]:
 def _overview(status: dict[str, Any]) -> dict[str, float]:
     return {
         "mode": MODES.index(status["mode"]),
-        **{key: status["command"][key] for key in ("cycle", "delay_m", "rate_m_s", "tile", "plan_index")},
+        **{
+            key: status["command"][key]
+            for key in ("cycle", "delay_m", "rate_m_s", "error_bound_m", "tile", "plan_index")
+        },
         **{f"target/{axis}": value for axis, value in zip("xyz", status["target"], strict=True)},
         "baseline": status["baseline"],
         "residual_m": status["residual_m"],

@@ -59,7 +59,11 @@ def read_observations(paths: Sequence[Path], ra_unit: positions.RaUnit | None = 
             ("visit", [not visit for visit in table.texts("visit")], "is empty"),
             ("sigma_m", rows["sigma_m"] < 0, "is negative"),
             (BASELINE[0], ~baselines_m(rows).any(axis=1), "belongs to a baseline of no length"),
-            ("frame", rows["frame"] != "sky", "is not `sky`: the tile needs an attitude, from a [sky] table"),
+            (
+                "frame",
+                rows["frame"] != "sky",
+                "is not `sky`: the tile needs an attitude, from [sky] or `pff ctl tile --attitude`",
+            ),
         ):
             for row in np.flatnonzero(is_wrong):
                 raise table.error(int(row), _column(table, name), problem)

@@ -3,6 +3,7 @@
 import io
 import os
 import stat
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,7 +23,15 @@ def is_stream(path: Path) -> bool:
 
 def draft_of(path: Path) -> Path:
     """A new hidden name in the folder that really holds `path`, so that a link is followed and kept."""
-    return path.resolve().with_name(f".pff-{os.urandom(6).hex()}.tmp")
+    return path.resolve().with_name(f"{_draft_stem(path)}-{os.urandom(6).hex()}.tmp")
+
+
+def drafts_of(path: Path) -> list[Path]:
+    return list(path.resolve().parent.glob(f"{_draft_stem(path)}-{'?' * 12}.tmp"))
+
+
+def _draft_stem(path: Path) -> str:
+    return f".pff-{zlib.crc32(os.fsencode(path.resolve().name)):08x}"
 
 
 @contextmanager

@@ -22,7 +22,7 @@ DEPLOY = ROOT / "deploy"
 def install(name, target, changes):
     """Host tuning is left out, since a test must not take real-time priority."""
     load_config(DEPLOY / name)
-    text = (DEPLOY / name).read_text().partition("[host]")[0]
+    text = (DEPLOY / name).read_text().partition("[host]")[0].replace("/var/lib/pff", str(target.parent))
     target.write_text(re.sub("|".join(map(re.escape, changes)), lambda found: changes[found[0]], text))
     return target
 
@@ -43,6 +43,7 @@ def test_systemd_accepts_the_unit(name, tmp_path):
     assert (unit["Service"]["User"], unit["Service"]["Type"]) == ("pff", "notify")
     for path in (DEPLOY / "one-host.toml", DEPLOY / "two-hosts" / "loop-host.toml"):
         assert load_config(path).host.io_priority <= int(unit["Service"]["LimitRTPRIO"])
+        assert load_config(path).loop.state_file.startswith(f"/var/lib/{unit['Service']['StateDirectory']}/")
 
 
 def test_one_host_flies_and_the_simulator_notifies_systemd(short_path):

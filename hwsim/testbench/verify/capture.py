@@ -50,6 +50,7 @@ def started(command: str, config: Config, lockstep: bool) -> Iterator[tuple[Conf
     software = Software(command=command)
     with tempfile.TemporaryDirectory(prefix="hwsim-") as folder:
         config = replace(config, bus=endpoints.resolve(software.bus_for(config.bus, Path(folder))))
+        config = replace(config, loop=replace(config.loop, state_file=""))  # which belongs to a real loop
         path = Path(folder, "flight.json")
         path.write_bytes(msgspec.json.encode(config))
         process = Process(software.words(path, config.bus, lockstep, None))

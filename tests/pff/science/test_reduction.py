@@ -9,6 +9,7 @@ from pff.core.actions import Do, action
 from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.recording.recorder import Recorder
+from pff.runtime.control import carry_out
 from pff.science import reduction
 from pff.science.observations import baselines_m
 from pff.wire.packets import Guide, Metrology, Science, pack, unpack
@@ -94,3 +95,18 @@ def test_another_baseline_or_tile_is_another_visit(tmp_path):
 def test_a_recording_with_nothing_to_reduce_is_refused(tmp_path, offset_m, message):
     with pytest.raises(InputError, match=message):
         reduction.reduce_recordings(record(tmp_path / "a", offset_m))
+
+
+def test_a_tile_begun_with_its_attitude_is_on_the_sky(tmp_path):
+    handle = LoopHandle(CONFIG, lockstep=True)
+    tile = {"guide_stars": CONFIG.tile.guide_stars, "target": CONFIG.plan[0].target}
+    with Recorder(handle, tmp_path / "run.mcap"):
+        for seq in range(150):
+            if seq in (50, 100):
+                carry_out(handle, "begin_tile", tile | {"attitude_deg": (100, 0, 0) if seq == 50 else None})
+            handle.feed(pack(Metrology(seq, seq * 10**6, [0.0] * 14)))
+            command = unpack(handle.feed(pack(Guide(seq, seq * 10**6, GUIDES_M))))
+            handle.feed(pack(Science(seq, seq * 10**6, command.estimate_m)))
+    rows, _ = reduction.reduce_recordings([tmp_path / "run.mcap"])
+    assert rows["frame"].tolist() == ["sky", "sky", "truss"]
+    assert rows[["ra_deg", "dec_deg"]][:2].tolist() == [pytest.approx((92, 3)), pytest.approx((102, 3))]
