@@ -13,8 +13,9 @@ Table = dict[str, Any]
 
 SLOWEST_GUIDES_HZ = 250.0  # that can follow the shipped motion
 SQUARE_RAD = np.radians(3)  # guides this near to normal to their baseline leave the solver at its best
+SPEED_M_S = 1e-3  # the fastest that the reference's delay moves at the start of a scenario
 ROLL_M = 2e-6  # the most that the roll sensor's reading moves while it is lost
-SETPOINT_LIMITS = ("residual_", "prediction_", "bound_")
+SETPOINT_LIMITS = ("residual_", "prediction_")
 FRAME_COUNTS = ("good", "degraded", "coasting", "holding")
 # Events that say that a fault or a command was seen. How often the others come depends on the instrument.
 TELLING = ("gauge_lost", "gauge_slip", "guide_lost", "truss_unsolvable", "target_change", "tile_begun")
@@ -47,8 +48,9 @@ class Difficulty:
         if flight.tile.zero_on_start:  # which begins a tile
             events = limits.setdefault("events", {})
             events["tile_begun"] = {"least": events.get("tile_begun", 0) + 1}
-        if flight.guides.rate_hz and not before.guides.rate_hz:  # between samples an estimate is a prediction
-            limits["error_max_m"] = max(limits["error_max_m"], limits["prediction_max_m"])
+        if flight.guides.rate_hz and not before.guides.rate_hz:  # until the second sample, the estimate lags
+            lag_m = SPEED_M_S * self.gain / (self.slow * flight.guides.rate_hz)
+            limits["error_max_m"] = max(limits["error_max_m"], limits["prediction_max_m"], lag_m)
 
     def _widened(self, name: str, value: Any) -> Any:
         before, flight = self._scenario.flight, self._flight
@@ -63,6 +65,8 @@ class Difficulty:
                 value * self.gain * (threshold if value >= before.screen.residual_m else solver),
                 self._unseen_m(),
             )
+        if name == "bound_median_m":  # drift has longer to act in slow motion, and a fast loop remembers less
+            return value * self.gain * threshold * self.reach * max(self.slow, period**-0.5)
         if name.startswith(SETPOINT_LIMITS):
             return max(value * self.gain * threshold * self.reach, self._unseen_m())
         if name == "jump_m":
@@ -95,6 +99,7 @@ class Difficulty:
         bounds["events"] = {name: n for name, n in bounds.get("events", {}).items() if name in TELLING}
         if self._faults:
             bounds.pop("other_events", None)
+            bounds.pop("bound_median_m", None)  # here the fault may hide a hop, and the bound has to say so
 
 
 def length_m(config: Config) -> float:
