@@ -175,7 +175,7 @@ class Simulator:
             paths_m=np.zeros((3, size, self.steps)),
             stars=np.zeros((stars, 2, 3)),
             stages=self._new_stages(),
-            points_m=np.zeros(POINTS),
+            points_m=np.empty(POINTS),  # none is read before it is written
             noise_m=np.zeros(
                 (size if self._stage_noise_m.any() else 1, self.steps, len(self._stage_noise_m))
             ),
