@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Name = Annotated[
     str,
-    Argument(help="A TOML file; ideal, nominal, noisy-wheels, faint-guides, or a test's name."),
+    Argument(help="A TOML file; ideal, nominal, noisy-wheels, faint-guides, real-sensors, or a test's name."),
 ]
 Duration = Annotated[float | None, Option(metavar="S", help="Seconds of instrument time.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Replace the scenario's seed.")]
