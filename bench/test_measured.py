@@ -58,8 +58,8 @@ def test_the_setpoint_is_within_a_tenth_of_the_best_offline_predictor(lockstep):
     )
     print(
         f"\nmeasured tilt {'in lockstep' if lockstep else 'on the clock'}: the setpoint errs by "
-        f"{1e9 * rms(errors_m):.1f} nm rms and the best offline predictor by {1e9 * rms(best_m):.1f}, a ratio of "
-        f"{rms(errors_m) / rms(best_m):.3f}; {len(index) / settled.sum():.2%} of the frames solved, "
+        f"{1e9 * rms(errors_m):.1f} nm rms and the best offline predictor by {1e9 * rms(best_m):.1f}, "
+        f"a ratio of {rms(errors_m) / rms(best_m):.3f}; {len(index) / settled.sum():.2%} solved, "
         f"{outcome.figures.beyond_bound} beyond their bound"
     )
     assert rms(errors_m) < 1.1 * rms(best_m) and len(index) > 0.9 * settled.sum()

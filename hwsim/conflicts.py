@@ -52,6 +52,8 @@ def _of_stage(stage: Stage) -> str:
         return "has a damping but no resonance_hz"
     if not (stage.numerator[-1] and stage.denominator[-1]):
         return "must hold a steady position: give its closed loop, whose last coefficients are not 0"
+    if any(0 < abs(coefficient) < 1e-100 for coefficient in (*stage.numerator, *stage.denominator)):
+        return "has a coefficient under 1e-100; write 0 if that is what it is"
     numerator, denominator = stage.transfer_function
     if len(numerator) > len(denominator):
         return "has more zeros than poles; coefficients go from the highest power of s to the lowest"

@@ -100,7 +100,7 @@ def misread(
         columns = [keys["guide"]] if "guide" in keys else [1, 2]
     else:
         columns = [0]
-    hit = np.ix_(rows, columns)
+    hit = rows[:, None], columns
     match name:
         case "gauge_lost" | "guide_lost" | "roll_lost":
             readings_m[hit] = np.nan

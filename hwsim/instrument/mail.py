@@ -47,7 +47,10 @@ class PostOffice:
             _misdeliver(fault, rows, ages, mail, frames)
         timely = (mail.copies > 0) & (mail.late <= 0)
         frames["whole"] = timely[:, METROLOGY] & (timely[:, GUIDE] | self._streams)
-        posts = np.concatenate([self._waiting, self._written(mail, first)])
+        posts = self._written(mail, first)
+        if not (faults or len(self._waiting) or mail.late[:, GUIDE].any()):  # all leave now, and in order
+            return posts
+        posts = np.concatenate([self._waiting, posts])
         due = _held(posts, faults)
         needed = (posts["kind"] == Kind.METROLOGY) | (posts["kind"] == Kind.GUIDE) & (not self._streams)
         delayed = posts["frame"][needed & (due > posts["due"])]

@@ -43,7 +43,7 @@ class Stamper:
                 case "instrument_pause":
                     counted[:, rows] = 0
                 case "counter_slip":
-                    slipped[np.ix_(COUNTERS[fault.keys["packets"]], rows)] += fault.keys["count"]
+                    slipped[COUNTERS[fault.keys["packets"]], rows[:, None]] += fault.keys["count"]
                 case "clock_step":
                     clock_ns[rows] += round(fault.keys["size_s"] * 1e9)
                     stepped[rows] = np.maximum(stepped[rows], fault.first - 1)
