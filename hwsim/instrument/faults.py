@@ -15,6 +15,7 @@ from pff.config import Config
 RESET_BY_RESTART = ("gauge_slip", "gauge_drift", "counter_slip", "clock_step")
 LASTING = (*RESET_BY_RESTART, "guide_hop", "slew", "ring_down")  # these go on acting after their end
 DISCONNECTING = ("instrument_restart", "link_down")
+DELAYING = ("packets_late", "packets_reordered", "packets_batched", "loop_stall")
 DIED_AWAY = 25  # time constants of a ring-down
 
 

@@ -77,6 +77,11 @@ class Simulator:
         random = stream(self.scenario.seed, f"fault {self._injected}")
         self._faults.append(Fault(event, first, end, random, self.rate_hz))
 
+    def delays_packets(self, frame: int) -> bool:
+        """Whether a fault may keep an earlier frame's packets back until this frame."""
+        delaying = (fault for fault in self._faults if fault.event.fault in faults.DELAYING)
+        return any(f.first < frame <= f.end + f.keys.get("frames", 1) for f in delaying)
+
     def add_tile(self, first: int, still: int, guide_stars: Sequence[Vec3], roll_axis: Vec3 | None) -> None:
         """Lock on new guide stars at frame `first`, and keep still for at least `still` frames."""
         self._tiles[first] = still - 1 + self._camera.frames_to_settle, guide_stars, roll_axis

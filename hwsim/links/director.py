@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hwsim.links.local import LocalLink
 
 # A request takes an unknown time to arrive, so in real time the truss keeps still while the tile changes.
+# So it does in lockstep while frames of the old tile may still be on their way.
 TILE_STILL_S, TILE_REQUEST_S = 0.3, 0.02
 REQUEST_LEEWAY_S = 0.1  # by which a standby may lengthen or shorten a dwell of the plan, in real time
 
@@ -134,9 +135,10 @@ class Director:
             if target := getattr(request, "target", None):
                 simulator.add_target(target)
             if isinstance(request, control.BeginTile):
-                still = 1 if self._lockstep else max(simulator.frames_in(TILE_STILL_S), 4)
+                prompt = self._lockstep and not simulator.delays_packets(first)
+                still = 1 if prompt else max(simulator.frames_in(TILE_STILL_S), 4)
                 simulator.add_tile(first, still, request.guide_stars, request.roll_axis)
-                first += 0 if self._lockstep else max(simulator.frames_in(TILE_REQUEST_S), 2)
+                first += 0 if prompt else max(simulator.frames_in(TILE_REQUEST_S), 2)
         self._at(first, lambda: self._command(happening, request))
 
     def _command(self, happening: Happening, request: object) -> None:
