@@ -7,6 +7,7 @@ import pytest
 
 from hwsim.rig import Rig
 from hwsim.scenario import load_scenario
+from pff.core.explain import explain
 
 CASES = Path(__file__).with_name("cases")
 TILT = Path(__file__).parents[3] / "shared/data/keck_tilt.csv"
@@ -15,13 +16,13 @@ REACQUIRE = {"screen": {"reacquire_s": 0.5}}
 
 
 def flown(name, **changes):
-    """Every frame, the outcome and the loop's last status. No command may be beyond its bound."""
+    """Every frame, the outcome and what the loop says of itself at the end. No command may be beyond its bound."""
     scenario, blocks = load_scenario(CASES / f"{name}.toml", **changes), []
     with Rig(scenario, on_frames=blocks.append) as rig:
         rig.wait(scenario.duration_s)
-        outcome, status = rig.outcome(), rig.status()
+        outcome, why = rig.outcome(), " ".join(explain(rig.link._handle.loop.cycle))
     assert outcome.figures.beyond_bound == 0 or name == "measured_tilt"
-    return np.concatenate(blocks), outcome, status
+    return np.concatenate(blocks), outcome, why
 
 
 def tracks(frames, error_m=15e-9):
@@ -53,17 +54,15 @@ def test_a_hop_that_heals_in_a_gap_ends_in_tracking(flight):
 
 
 def test_a_slip_in_a_gap_is_repaired_or_holds_with_its_suspects_named():
-    frames, _, status = flown("slip_gap")
-    assert tracks(frames[-2000:]) or (
-        (frames["status"][-2000:] == 3).all() and "1-3" in " ".join(status["why"])
-    )
+    frames, _, why = flown("slip_gap")
+    assert tracks(frames[-2000:]) or ((frames["status"][-2000:] == 3).all() and "1-3" in why)
 
 
 def test_a_drift_that_nothing_checks_is_named_and_bounded():
-    frames, _, status = flown("lost_drift")
+    frames, _, why = flown("lost_drift")
     assert (frames["status"][3000:] == 1).all() and abs(frames["error_m"][-1]) > 200e-9
     assert frames["bound_m"][-1] > frames["bound_m"][5000] + 100e-9
-    assert "2-4" in " ".join(status["why"])
+    assert "2-4" in why
 
 
 @pytest.mark.parametrize("seed", range(1, 7))
