@@ -7,7 +7,6 @@ import pytest
 
 from hwsim.rig import Rig
 from hwsim.scenario import load_scenario
-from pff.core.explain import explain
 
 CASES = Path(__file__).with_name("cases")
 TILT = Path(__file__).parents[3] / "shared/data/keck_tilt.csv"
@@ -20,7 +19,7 @@ def flown(name, **changes):
     scenario, blocks = load_scenario(CASES / f"{name}.toml", **changes), []
     with Rig(scenario, on_frames=blocks.append) as rig:
         rig.wait(scenario.duration_s)
-        outcome, why = rig.outcome(), " ".join(explain(rig.link._handle.loop.cycle))
+        outcome, why = rig.outcome(), " ".join(rig.status()["reasons"])
     assert outcome.figures.beyond_bound == 0 or name == "measured_tilt"
     return np.concatenate(blocks), outcome, why
 
