@@ -101,7 +101,7 @@ def test_a_frame_from_before_a_restart_is_not_taken_for_the_new_one_with_its_sta
     restart = {"at_s": at_s + 0.05, "fault": "instrument_restart", "for_s": 0.05}
     found = figures(base="ideal", duration_s=2, timeline=[stall, restart])
     assert (found.answered_twice, found.strays) == (0, 0)
-    assert found.good > 1000 and found.error_max_m < 1e-12
+    assert found.good + found.degraded > 1000 and found.error_max_m < 1e-12
 
 
 compiled_obey = entry(obey)

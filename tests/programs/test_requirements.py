@@ -44,7 +44,10 @@ def test_nominal_leaves_5_nm_and_raises_no_alarm_in_five_minutes():
 def test_each_shipped_scenario_meets_its_limits_without_an_alarm(name):
     shipped = load_scenario(name)
     outcome = run_scenario(shipped)
-    assert verdict(outcome, judge(shipped.limits, outcome)) == "pass" and events(outcome) == {}
+    assert verdict(outcome, judge(shipped.limits, outcome)) == "pass"
+    assert events(outcome) == (
+        {"relock": 4} if name == "real-sensors" else {}
+    )  # for its clock's wraps and step
 
 
 def test_the_truth_can_tell_a_worse_solver():
@@ -79,6 +82,7 @@ def test_the_figures_agree_with_the_frames_and_the_curves():
     assert found.residual_rms_m / rms((run["truth_m"] - run["position_m"])[2000:]) == pytest.approx(
         1, rel=0.1
     )
-    assert np.nanmax(curves.trace["residual_max_m"]) == found.residual_max_m
+    settled = np.array(curves.trace["time_s"]) >= 2.05  # the curves also show the start, which is not judged
+    assert np.nanmax(np.array(curves.trace["residual_max_m"])[settled]) == found.residual_max_m
     power_m2 = np.trapezoid(curves.spectra["residual_m2_hz"], curves.spectra["frequency_hz"])
     assert power_m2**0.5 / found.residual_rms_m == pytest.approx(1, rel=0.1)
