@@ -111,8 +111,9 @@ def _events(bounds: dict[str, Any], other_bound: Any, outcome: Outcome) -> list[
     counts, checks = outcome.counts or {}, []
     excuse = NO_CONTROL if outcome.counts is None else ""
     for name, bound in bounds.items():
-        lacking = "" if name in counts else NOT_COUNTED
-        checks += _compare(f"events.{name}", bound, counts.get(name), "=", excuse or lacking)
+        never = bound == 0 or (isinstance(bound, Range) and not bound.least)  # then it need not be counted
+        lacking = "" if name in counts or never else NOT_COUNTED
+        checks += _compare(f"events.{name}", bound, counts.get(name, 0), "=", excuse or lacking)
     if other_bound is not None:
         others = {name: n for name in event_names() if name not in bounds and (n := counts.get(name))}
         for check in _compare("other_events", other_bound, sum(others.values()), "≤", excuse):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # A request takes an unknown time to arrive, so in real time the truss keeps still while the tile changes.
 # So it does in lockstep while frames of the old tile may still be on their way.
 TILE_STILL_S, TILE_REQUEST_S = 0.3, 0.02
+REJOINED_FRAMES = 20
 REQUEST_LEEWAY_S = 0.1  # by which a standby may lengthen or shorten a dwell of the plan, in real time
 
 
@@ -54,6 +55,18 @@ class Director:
         if (status := self._link.status()) is not None:
             self._earlier = Counter()
             self._earlier.subtract(status["counts"] if software.running else {})
+            if (
+                software.running
+                and status.get("mode") != "standby"
+                and any(map(status["counts"].get, ("good", "degraded")))
+            ):
+                self._at(REJOINED_FRAMES, self._vouch)
+
+    def _vouch(self) -> None:
+        """To a loop that has flown before, this run is a restart that may hide a hop. There was none."""
+        if self._simulator.state.aim.tracking:
+            with suppress(InputError):
+                self._link.request("track", {})
 
     def plan(self, event: Event, first: int) -> Happening:
         happening, recovery = Happening(event), None

@@ -11,6 +11,9 @@ from hwsim.rig import run_scenario
 from hwsim.scenario import Scenario
 from hwsim.software import Software
 
+SLEWING_BACK_S = 0.4
+AFTER_A_RESTART = {"disconnect": 1, "relock": 1, "recovery": 1, "guide_unsure": 3, "gauge_unsure": 1}
+
 
 class Result(Struct):
     name: str
@@ -78,11 +81,14 @@ def _joining(scenario: Scenario, lockstep: bool) -> Scenario:
     mode = "lockstep" if lockstep else "real_time"
     bounds = getattr(limits, mode)
     events = limits.events | bounds.events
-    for name in ("disconnect", "relock", "recovery"):
+    for name, more in AFTER_A_RESTART.items():
         bound = events.get(name, 0)
         least, most = (bound.least, bound.most) if isinstance(bound, Range) else (bound or None, bound)
         if most is not None and (
             name in events or (limits.other_events, bounds.other_events) != (None, None)
         ):
-            events[name] = Range(least, most + 1)
-    return replace(scenario, limits=replace(limits, **{mode: replace(bounds, events=events)}))
+            events[name] = Range(least, most + more)
+    good = limits.good if bounds.good is None else bounds.good
+    if isinstance(good, int):  # it has to slew back from where the last scenario left it
+        good = max(good - round(SLEWING_BACK_S * scenario.flight.loop.rate_hz), 0)
+    return replace(scenario, limits=replace(limits, **{mode: replace(bounds, events=events, good=good)}))

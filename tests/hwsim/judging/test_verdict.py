@@ -66,6 +66,7 @@ def test_a_mode_replaces_the_common_limit():
 
 def test_an_event_that_the_software_does_not_count_is_not_judged():
     assert judged({"events": {"gauge_slip": 1}}, counts={"good": 5}) == ("unjudged", set())
+    assert judged({"events": {"gauge_slip": {"most": 1}}}, counts={"good": 5}) == ("pass", set())
 
 
 @pytest.mark.parametrize(
