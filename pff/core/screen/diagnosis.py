@@ -84,7 +84,7 @@ def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     if slipped == 0 or (slipped > 1 and not exact):
         return False
     # The residual vouches for one repair. Several, or one that it cannot see, rest on history alone.
-    work.doubted[last] = max(work.doubted[last], not exact)
+    work.doubted[last] = work.doubted[last] if exact else 1.0
     _shift_by_slips(gauges, truss, limits, work, -1.0)
     if not fit(truss, limits, work):
         _shift_by_slips(gauges, truss, limits, work, 1.0)
