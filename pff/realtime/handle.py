@@ -58,7 +58,7 @@ class LoopHandle:
     def __init__(self, config: Config, lockstep: bool = False) -> None:
         self.config, self.lockstep, self.loop = config, lockstep, Loop.new()
         fill_cycle(self.loop.cycle, config, lockstep)
-        self.loop.context.attitude_deg = config.tile.attitude_deg or np.nan
+        self.loop.context.attitude_deg[:] = config.tile.attitude_deg or np.nan
         self.loop.decimation = config.telemetry.decimation
         self.loop.schedule.cutoff_periods = config.loop.cutoff_periods
         self.loop.schedule.spacing_ns = self.loop.schedule.period_ns = 1e9 / config.loop.rate_hz
@@ -85,7 +85,7 @@ class LoopHandle:
         with self._acting:
             if action.kind == Do.RECORD and not self._ring_touched:
                 self._journal.ring[:], self._ring_touched = 0, True  # or the loop would take the page faults
-            mailbox.action, mailbox.attitude_deg = action, attitude_deg or np.nan
+            mailbox.action, mailbox.attitude_deg[:] = action, attitude_deg or np.nan
             ticket = int(mailbox.posted[0]) + 1
             poke(mailbox.posted, ticket)
             while peek(mailbox.served) != ticket:
@@ -148,7 +148,7 @@ class LoopHandle:
     def resume(self, operating: Operating, attitude_deg: Vec3 | None) -> None:
         """Carry on from an earlier loop, before the first cycle. Raises InputError if it does not fit."""
         resume(self.loop.cycle, operating)
-        self.loop.context.attitude_deg = attitude_deg or np.nan
+        self.loop.context.attitude_deg[:] = attitude_deg or np.nan
 
     def counts(self) -> dict[str, int]:
         return plain(self.loop.cycle.state.counts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -116,7 +117,7 @@ class Block:
 
 def _layout(command: bytes) -> np.dtype:
     """Where a command's numbers are, from its own keys."""
-    unpacker, fields = msgpack.Unpacker(), {}
+    unpacker, fields = msgpack.Unpacker(), dict[str, Any]()
     unpacker.feed(command)
     try:
         for _ in range(unpacker.read_map_header()):
@@ -126,7 +127,7 @@ def _layout(command: bytes) -> np.dtype:
                 fields[key] = np.dtype(([("marker", "u1"), ("value", ">f8")], 3)), at + 1
             elif key in (*SENT, "error_bound_m"):
                 fields[key] = (np.dtype("u1"), at) if command[at] < 0x80 else (SPELLINGS[command[at]], at + 1)
-        layout = np.dtype(fields)  # type: ignore[arg-type]
+        layout = np.dtype(fields)  # type: ignore[call-overload]
         if fields.keys() >= {*SENT, "target"} and layout.itemsize <= len(command):
             return layout
     except (ValueError, KeyError, TypeError, msgpack.UnpackException):

@@ -88,7 +88,7 @@ class Comparison:
             self.changed[key] += int((recorded[key] != replayed[key]).reshape(len(recorded), -1).any(1).sum())
         for key in MEASURES:
             difference = (replayed[key] - recorded[key])[np.isfinite(recorded[key])]  # format 1 has no bound
-            self.changed[key] += np.count_nonzero(difference)
+            self.changed[key] += int(np.count_nonzero(difference))
             self.squares[key] += float(np.square(difference).sum())
             self.largest[key] = max(self.largest[key], float(abs(difference).max(initial=0)))
 

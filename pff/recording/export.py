@@ -63,7 +63,7 @@ def write_mcap(recording: Recording, tables: Iterable[str], file: BinaryIO) -> N
     channels = {table: _channel(writer, table, _dtype(recording, table)) for table in tables}
     clock = _Clock(recording)
     for stretch in recording.stretches():
-        times_ns, messages = clock.times_ns(stretch.block), []
+        times_ns, messages = clock.times_ns(stretch.block), list[tuple[int, int, bytes]]()
         for table, channel in channels.items():
             array = _array(recording, table, stretch)
             places = np.clip(array["cycle"] - stretch.block.first_cycle, 0, len(times_ns) - 1)

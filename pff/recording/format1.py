@@ -114,7 +114,7 @@ class Restorer:
         self._baseline_m = rows["baseline_m"][-1].tolist() if len(rows) else self._baseline_m
         constant_m = self._config.tile.science_constant_m
         implied_m = np.einsum("ij,ij->i", rows["target"], rows["baseline_m"]) + constant_m
-        self._astray += np.count_nonzero(solved & ~(abs(implied_m - rows["estimate_m"]) <= CLOSE_M))
+        self._astray += int((solved & ~(abs(implied_m - rows["estimate_m"]) <= CLOSE_M)).sum())
 
     def notes(self) -> list[str]:
         note = f"format 1 holds no baseline, and in {self._astray} frames today's cycle finds another one"

@@ -57,7 +57,7 @@ class Log:
         self._compressor = zstandard.ZstdCompressor(level=1)
         self._file = _create(path, overwrite)
         self._is_file = stat.S_ISREG(os.fstat(self._file).st_mode)
-        folder = path.resolve().parent if self._is_file else None
+        folder = str(path.resolve().parent) if self._is_file else None
         self._index, self._indexed = SpooledTemporaryFile(INDEX_MEMORY_BYTES, dir=folder), True  # noqa: SIM115
         self._closing = threading.Event()
         self._syncer = threading.Thread(target=self._keep_syncing, name="pff-sync", daemon=True)
@@ -91,7 +91,7 @@ class Log:
 
     def _append(self, messages: Iterable[Message]) -> bytes:
         """Returns the chunk. A message stamped before the one ahead of it takes that one's time."""
-        before, pieces, size = self.position, [], 0
+        before, pieces, size = self.position, list[bytes](), 0
         counts, last_ns, places = before.messages.copy(), before.time_ns, defaultdict(list)
         for topic, time_ns, data, _ in messages:
             channel, last_ns = TOPICS.index(topic) + 1, max(last_ns, time_ns)

@@ -11,8 +11,8 @@ from pff.writing.lines import say
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
 RETELL_S = 2.0  # the least time between two explanations of one hold
 # These are logged with the loop's reasons: which sensor, what was seen, and what to do.
-EXPLAINED = ("hold", "out_of_range", "truss_residual", "guide_rate", "guide_unsure", "gauge_unsure")
-EXPLAINED += ("state_refused", "state_unsaved")
+EXPLAINED = {"hold", "out_of_range", "truss_residual", "guide_rate", "guide_unsure", "gauge_unsure"}
+EXPLAINED |= {"state_refused", "state_unsaved"}
 
 
 class Throttle:
