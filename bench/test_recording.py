@@ -10,7 +10,9 @@ import time
 import pytest
 
 from bench.processes import flying
+from hwsim.rig import Rig
 from pff.recording.reader import Recording
+from tests.hwsim.kit import scenario
 from tests.peers import ROOT, started
 
 ROUNDS, ROUND_S = 9, 1.0
@@ -83,3 +85,17 @@ def test_ten_times_the_file_takes_ten_times_as_long_in_the_same_memory(recording
     )
     assert long_s < 15 * short_s
     assert long_mb < short_mb + 10
+
+
+def test_bytes_for_each_cycle(tmp_path):
+    """Format 1 took 196 for this run, whose commands had no path."""
+    sizes = {}
+    for horizon_s in (0, 0.03):
+        path = tmp_path / f"{horizon_s}.mcap"
+        with Rig(
+            scenario(base="nominal", flight={"predictor": {"horizon_s": horizon_s}}), record=path
+        ) as rig:
+            rig.step(130_000)
+        sizes[horizon_s] = path.stat().st_size / 130_000
+    print(f"\nbytes for each cycle: {sizes[0]:.0f}, or {sizes[0.03]:.0f} with a path of 30 points")
+    assert sizes[0] <= 1.5 * 196
