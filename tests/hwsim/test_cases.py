@@ -15,7 +15,7 @@ REACQUIRE = {"screen": {"reacquire_s": 0.5}}
 
 
 def flown(name, **changes):
-    """Every frame, the outcome and what the loop says of itself at the end. No command may be beyond its bound."""
+    """Every frame, the outcome and the loop's reasons at the end. No command may be beyond its bound."""
     scenario, blocks = load_scenario(CASES / f"{name}.toml", **changes), []
     with Rig(scenario, on_frames=blocks.append) as rig:
         rig.wait(scenario.duration_s)
