@@ -192,7 +192,7 @@ def _serve(scenario: "Scenario", lockstep: bool, duration_s: float, trace: bool)
         try:
             while rig.frame < last:
                 rig.step(int(min(math.ceil(0.2 * rate_hz), last - rig.frame)))
-                notifier.progress(rig.frame)
+                notifier.progress(rig.frame, 1 / rate_hz)
         except KeyboardInterrupt:
             pass
         notifier.stopping()
