@@ -68,6 +68,10 @@ def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
     axes.set(xlabel="Time (s)", ylabel="Path error", yscale="log", xlim=(0, outcome.duration_s))
     if (judged_m := rms_m[~unjudged & (rms_m > 0)]).size:  # the first frames have no error at all
         axes.set_ylim(bottom=max(axes.get_ylim()[0], judged_m.min() / 3))
+        # A command with no rate to go by has a bound of millimetres, which would flatten all the rest.
+        bounds_m = np.sort(course["bound_m"][course["bound_m"] > 0])
+        drawn = course["residual_max_m"], course["unpredicted_rms_m"], bounds_m[: int(0.98 * len(bounds_m))]
+        axes.set_ylim(top=2 * np.nanmax(np.concatenate([*drawn, [limit_m or 0]])))
     _in_units(axes.yaxis, "m")
     _mark_timeline(axes, outcome)
     axes.figure.legend(
