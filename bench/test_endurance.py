@@ -8,6 +8,7 @@ import os
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from struct import pack
 
@@ -153,7 +154,11 @@ def test_nothing_grows_and_every_frame_is_accounted_for():
     with tempfile.TemporaryDirectory(
         prefix="pff-", dir="/dev/shm" if Path("/dev/shm").is_dir() else None
     ) as folder:
-        with Recorder(handle, Path(folder, "run.mcap"), split=Split(megabytes=PART_MB)) as recorder:
+        with (
+            Recorder(handle, Path(folder, "run.mcap"), split=Split(megabytes=PART_MB)) as recorder,
+            ThreadPoolExecutor(1) as checker,
+        ):
+            checking, writing = checker.submit(int), recorder.path
             for batch in range(batches):
                 offsets_m, copies = np.zeros_like(readings_m), np.tile([1, 1, 0], (BATCH, 1))
                 spoil(FAULTS[batch % len(FAULTS)], offsets_m, copies, generator)
@@ -161,11 +166,12 @@ def test_nothing_grows_and_every_frame_is_accounted_for():
                     rows = row, row + FLUSHED
                     play(handle.loop, packets, sizes, batch * BATCH, rows, readings_m, offsets_m, copies)
                     recorder.flush()
-                for part in sorted(Path(folder).iterdir())[:-1]:
-                    audit.check(part)
-                    marks.append(
-                        (process.memory_info().rss / 1e6, process.num_fds(), batch, time.process_time())
-                    )
+                if recorder.path != writing:  # a part is finished, and is checked while the next is flown
+                    checking.result()
+                    resident = process.memory_info().rss / 1e6
+                    marks.append((resident, process.num_fds(), batch, time.process_time()))
+                    checking, writing = checker.submit(audit.check, writing), recorder.path
+            checking.result()
         for part in sorted(Path(folder).iterdir()):
             audit.check(part)
     counts = handle.counts()
