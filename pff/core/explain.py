@@ -79,7 +79,7 @@ def _range(cycle: Cycle) -> Iterator[str]:
 
 def _truss(cycle: Cycle) -> Iterator[str]:
     gauges, work, limits = cycle.state.gauges, cycle.work, cycle.setup.limits
-    if not gauges.troubled:
+    if gauges.agreed or not gauges.troubled:
         return
     each: Any = gauges.each[: cycle.setup.truss.link_count]
     suspects = _names(cycle, np.flatnonzero(each["doubt"]))

@@ -94,12 +94,12 @@ def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     state.flex_gap += pass_time(gauges, setup.truss, setup.limits, sample.readings_m, fewest, most)
     gauges.recounted |= state.frames.line.rebooted
     gauges.agreed = screen_gauges(gauges, setup.truss, setup.limits, sample.readings_m, work, counts)
-    if not (gauges.agreed or gauges.troubled):
+    if not (gauges.agreed or gauges.troubled):  # one event, though the trouble comes and goes
         counts.truss_unsolvable += not work.rigid
         counts.out_of_range += work.rigid and not work.in_range
         counts.truss_residual += work.rigid and work.in_range
-    gauges.troubled = not gauges.agreed
-    gauges.recounted &= gauges.troubled
+    gauges.troubled = max(gauges.troubled - 1, 0) if gauges.agreed else SETTLED
+    gauges.recounted &= not gauges.agreed
     state.frames.line.rebooted, cycle.unreviewed = False, True
     if gauges.agreed:
         _solve(cycle, sample.at_ns)

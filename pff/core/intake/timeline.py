@@ -73,15 +73,22 @@ def _fit(line: Timeline, index: int, packet: Packet, periods: float) -> Fit:
     whole = round(min(max(periods, -1e15), 1e15))
     off_ns = abs(periods - whole) * clock.period_ns
     if whole >= 1 and clock.stamps and _is_near(line, clock, clock.at_ns + whole * clock.period_ns):
-        # A counter starts again from 0, or from its most negative value. It may also skip or repeat a count.
-        wrapped = counted < 0 and (0 <= packet.seq < whole or abs(packet.seq + clock.seq) <= whole)
+        # A counter may also start again from 0, or skip or repeat a count.
         slipped = whole == 1 and 0 <= counted <= 2 + clock.period_ns / line.streams[GAUGES].clock.period_ns
+        counts_on = _counts(clock, packet.seq, whole) or slipped or (counted < 0 <= packet.seq < whole)
         on_grid = line.paired or off_ns <= tolerance_ns(clock) + 1e-3 * (whole - 1) * clock.period_ns
-        if (counted == whole or wrapped or slipped) and on_grid and not _is_astray(line, index):
+        if counts_on and on_grid and not _is_astray(line, index):
             return Fit.NEXT
     elif whole <= 0 and stream.mode != Mode.SEARCHING and _is_recent(line, stream, packet, whole):
         return Fit.OLD
     return Fit.CONFIRMED if _is_vouched_for(line, index, packet, whole) else Fit.ODD
+
+
+@inlined
+def _counts(clock: Clock, seq: int, periods: int) -> bool:
+    """Has the counter moved by this many, if it wraps at some number of bits that holds both its values?"""
+    lost = abs(periods - (seq - clock.seq))
+    return lost == 0 or lost & -lost > max(abs(seq), abs(clock.seq), 3)
 
 
 @inlined
@@ -104,12 +111,10 @@ def _is_astray(line: Timeline, index: int) -> bool:
 def _is_recent(line: Timeline, stream: Stream, packet: Packet, whole: int) -> bool:
     """Is it a sample come again or out of order, rather than the same stamps over again in a new run?"""
     clock = stream.clock
-    counted = packet.seq - clock.seq
-    wrapped = counted > REACH and clock.seq < -whole
-    if not (counted == whole or (wrapped and whole > -REACH)):
+    if not _counts(clock, packet.seq, whole):
         return False
     if line.lockstep:
-        from_the_top = whole <= 2 - RING and packet.seq <= stream.first_seq
+        from_the_top = whole <= 2 - RING and packet.seq == clock.seq + whole <= stream.first_seq
         return not (from_the_top or (whole <= -REACH and (line.pinged or stream.mode == Mode.SUSPECT)))
     return line.now_ns < clock.at_ns + 8 * clock.period_ns
 

@@ -124,7 +124,7 @@ def _adopt(track: Track, index: int) -> None:
 
 @kernel
 def _pick(track: Track) -> None:
-    best = LINE if track.known > 0 and track.filters[LINE].scored < 2 and track.best == HOLD else track.best
+    best = track.best
     for index in range(4):
         each = track.filters[index]
         proven = each.scored >= (SETTLED if index >= QUICK else 2) and track.filters[best].scored >= 2

@@ -86,6 +86,8 @@ def take(track: Track, value_m: float, gap: int) -> None:
             track.innovation_m, track.trend_m = missed_m, 0.7 * track.trend_m + missed_m + 1e-20
         else:
             _bridge(track, missed_m, gap)
+        if track.known == 0:  # a second sample gives a rate, and nothing speaks against it yet
+            choose(track, LINE)
         track.known += gap
         track.unreviewed = gap
     track.value_m = value_m

@@ -63,7 +63,7 @@ class Gauge(Record):
 
 class Gauges(Record):
     agreed: bool  # in the last frame
-    troubled: bool  # an alarm has been raised, and no frame solved since
+    troubled: int  # frames that must still be solved before a new alarm is raised
     recounted: bool  # the instrument has restarted, and no frame has been solved since
     vague: int  # gauges in the last frame that were unseen for long enough to have slipped
     last_named: int  # the gauge of the latest event, from 1

@@ -20,7 +20,8 @@ from pff.core.screen.history import LONG_AGO, Limits, is_reading
 from pff.core.screen.stillness import Stillness, has_gone_quiet, has_seized, is_odd_repeat, note
 
 FRINGE_M = 500e-9  # the smallest hop to rule out when the wavelength is not known
-PLAIN = 2.5  # times its error, for a step that is known so poorly, to be held against a sensor
+PLAIN = 2.5  # times its error, for a step to stop the loop; a smaller one only goes into the bound
+MOST_HOPS = 16  # fringes in one repair
 BACK, STAYED = 2, 8  # steady readings that show that a glitch is over, and that a jump has stayed
 
 
@@ -167,26 +168,21 @@ def _conclude(
     """Book a step that is known to within `error_m`. Returns how much is now taken off the readings."""
     trust, fringe_m = guide.trust, limits.wavelength_m or FRINGE_M
     was_sure, taken_m, hidden_m = trust.hidden_m <= limits.guide_jump_m, 0.0, 0.0
+    total_m, total_error_m = trust.step_m + step_m, trust.step_error_m + error_m
+    hops = np.rint(total_m / fringe_m) if limits.wavelength_m and abs(total_m) < MOST_HOPS * fringe_m else 0.0
+    off_m = abs(total_m - hops * fringe_m)
+    plain_m = PLAIN * error_m if error_m > fringe_m else min(PLAIN * error_m, 1.1 * FRINGE_M)
     if abs(step_m) <= error_m:
         hidden_m = abs(step_m) + error_m if abs(step_m) + error_m >= fringe_m else 0.0
-    elif not calm or abs(step_m) < max(
-        limits.guide_jump_m, PLAIN * error_m if error_m > 0.5 * fringe_m else 0.0
-    ):
-        hidden_m = abs(step_m) + error_m
+    elif calm and off_m <= total_error_m and (hops or trust.step_m):  # whole fringes, or none any more
+        hidden_m = off_m + total_error_m if off_m + total_error_m >= fringe_m else 0.0
+        taken_m, trust.hops = hops * fringe_m - trust.step_m, trust.hops + int(hops)
+        trust.step_m, trust.step_error_m, trust.accepted = 0.0, 0.0, False
+        counts.guide_hop += hops != 0.0
+    elif calm and abs(step_m) > max(limits.guide_jump_m, plain_m):
+        taken_m, trust.step_m, trust.step_error_m, trust.accepted = step_m, total_m, total_error_m, False
     else:
-        total_m, error_m = trust.step_m + step_m, trust.step_error_m + error_m
-        hops = np.rint(total_m / fringe_m) if limits.wavelength_m and abs(total_m) < 16 * fringe_m else 0.0
-        off_m = abs(total_m - hops * fringe_m)
-        if off_m <= error_m:
-            taken_m, hidden_m = (
-                hops * fringe_m - trust.step_m,
-                off_m + error_m if off_m + error_m >= fringe_m else 0.0,
-            )
-            trust.hops, trust.step_m, trust.step_error_m = trust.hops + int(hops), 0.0, 0.0
-            counts.guide_hop += hops != 0.0
-        else:
-            taken_m, trust.step_m, trust.step_error_m = step_m, total_m, error_m
-        trust.accepted = False
+        hidden_m = abs(step_m) + error_m
     trust.hidden_m = min(trust.hidden_m + 1.5 * hidden_m, UNKNOWN_M)
     counts.guide_unsure += was_sure and trust.hidden_m > limits.guide_jump_m
     return taken_m

@@ -1,7 +1,7 @@
 """Whether a guide has frozen: it repeats its reading, or shows nothing but noise where it used to move."""
 
 from pff.compiled.jit import Record, inlined, rare
-from pff.core.predict.track import HOLD, SETTLED, Track, gate
+from pff.core.predict.track import HOLD, NOW, SETTLED, Track, gate
 from pff.core.screen.history import CREEP_M, Limits
 
 LIVELY = 256  # changes in a row after which a repeat is suspect
@@ -56,7 +56,8 @@ def has_seized(stillness: Stillness, track: Track, limits: Limits, expected_m: f
     if stillness.repeats == 0 or not stillness.changed or track.filters[HOLD].scored < 2:
         return False
     sudden = is_odd_repeat(stillness) and abs(expected_m) > max(gate(track, 1), CREEP_M)
-    return sudden or track.filters[HOLD].sigma_m * stillness.repeats > 0.5 * limits.guide_jump_m
+    usual_m = abs(track.values_m[NOW + 1]) + track.filters[track.best].sigma_m
+    return sudden or usual_m * stillness.repeats > 0.5 * limits.guide_jump_m
 
 
 @inlined

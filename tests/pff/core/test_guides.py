@@ -56,7 +56,7 @@ def test_a_guide_that_returns_on_another_fringe_is_not_believed_until_it_hops_ba
         frames.delays_m[gap, 0] = frames.delays_m[599, 0]
     flown = Flown().fly(frames, stop=600).fly(frames, gap.stop if how == "no packets" else 600)
     assert (flown["status"][(flown["seq"] >= gap.stop) & (flown["seq"] < 1000)] >= 2).all()
-    assert not flown["status"][-400:].any()
+    assert flown["status"][-400:].max() <= (length == 100)  # so long a gap blurs the size of the hop
 
 
 @pytest.mark.parametrize("seed", range(3))
