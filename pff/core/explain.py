@@ -23,7 +23,7 @@ def explain(cycle: Cycle) -> list[str]:
     standby = [] if state.tracking else ["The loop is in standby. `pff ctl track` resumes tracking."]
     sensors = range(ROLL if state.roll_measured else 1, 3)
     guides = [reason for index in sensors for reason in _sensor(cycle, index)]
-    return [*standby, *_streams(cycle), *_range(cycle), *_truss(cycle), *guides, *_gauges(cycle)]
+    return [*standby, *_streams(cycle), *_range(cycle), *_noise(cycle), *_truss(cycle), *guides, *_gauges(cycle)]
 
 
 def unchecked_gauges(cycle: Cycle) -> list[int]:
@@ -35,7 +35,7 @@ def unchecked_gauges(cycle: Cycle) -> list[int]:
 def _streams(cycle: Cycle) -> Iterator[str]:
     frames, line = cycle.state.frames, cycle.state.frames.line
     if line.paired and frames.pairing.rate_hz:
-        rate = f"{frames.pairing.rate_hz:.3g}"
+        rate = f"{float(f'{frames.pairing.rate_hz:.3g}'):g}"
         yield f"The guides come at {rate} Hz, and do not pair with the frames. Set guides.rate_hz = {rate}."
     silent = [
         name
@@ -77,13 +77,25 @@ def _range(cycle: Cycle) -> Iterator[str]:
         yield f"{seen} Check tile.guide_stars and the delays' sign, or begin a tile."
 
 
+def _noise(cycle: Cycle) -> Iterator[str]:
+    state, limit_m = cycle.state, cycle.setup.limits.residual_m
+    each: Any = state.gauges.each[: cycle.setup.truss.link_count]
+    noise_m = np.median(each["history"]["spread_m"]) / 1.95  # of white noise, from its second differences
+    alarms = state.gauges.troubled or state.counts.truss_residual + state.counts.gauge_drift >= 3
+    if alarms and limit_m < 5 * noise_m and cycle.work.residual_m2 < (6 * noise_m) ** 2:
+        yield (
+            f"The gauges' noise seems to be {_length(noise_m)}, which is too much for screen.residual_m at "
+            f"{_length(limit_m)}. Raise that to {10 * noise_m:.0e} or more."
+        )
+
+
 def _truss(cycle: Cycle) -> Iterator[str]:
     gauges, work, limits = cycle.state.gauges, cycle.work, cycle.setup.limits
     if gauges.agreed or not gauges.troubled:
         return
     each: Any = gauges.each[: cycle.setup.truss.link_count]
     suspects = _names(cycle, np.flatnonzero(each["doubt"]))
-    residual_m, noise_m = np.sqrt(work.residual_m2), np.median(each["history"]["spread_m"]) / 1.95
+    residual_m = np.sqrt(work.residual_m2)
     if not work.rigid:
         yield "Too few gauges are left to solve the truss. Restore or unmask some."
     elif not work.in_range:
@@ -95,11 +107,6 @@ def _truss(cycle: Cycle) -> Iterator[str]:
         yield (
             f"No other gauge can check the suspect gauges {suspects}. If they are right, command `pff ctl "
             "track`."
-        )
-    elif limits.residual_m < 5 * noise_m and residual_m < 6 * noise_m:
-        yield (
-            f"The gauges' noise of about {_length(noise_m)} is too large for screen.residual_m, which is "
-            f"{_length(limits.residual_m)}. Raise it to {10 * noise_m:.0e} or more."
         )
     else:
         which = (

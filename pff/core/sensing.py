@@ -14,7 +14,7 @@ from pff.core.screen.gauges import Doubt, Health, lift_doubts, pass_time, review
 from pff.core.screen.guides import Guide, Mode, is_followed, screen_guide
 from pff.core.screen.history import LONG_AGO, is_reading
 from pff.core.screen.unchecked import weigh_gauges
-from pff.core.solve.feedforward import inertial_baseline, science_delay
+from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
 
 MOST_HIDDEN_SLIPS = 8
@@ -122,6 +122,7 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
         weigh_gauges(state.unchecked, setup.truss, state.tile, cycle.work, at_ns)
         cycle.weighed = cycle.work.choices
     state.unchecked.residual_m = sqrt(cycle.work.residual_m2)
+    state.unchecked.solver_m = solver_error_m(setup.truss, state.tile, cycle.work.flex.moved_m, rotation)
     store(state.command.baseline_m, baseline_m)
     store(state.solved_m, readings_m)
     state.command.estimate_m = science_delay(state.tile, baseline_m)

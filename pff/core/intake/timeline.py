@@ -111,7 +111,7 @@ def _is_astray(line: Timeline, index: int) -> bool:
 def _is_recent(line: Timeline, stream: Stream, packet: Packet, whole: int) -> bool:
     """Is it a sample come again or out of order, rather than the same stamps over again in a new run?"""
     clock = stream.clock
-    if not _counts(clock, packet.seq, whole):
+    if not _counts(clock, packet.seq, whole) or (whole < -REACH and packet.seq != clock.seq + whole):
         return False
     if line.lockstep:
         from_the_top = whole <= 2 - RING and packet.seq == clock.seq + whole <= stream.first_seq
@@ -132,9 +132,9 @@ def _is_vouched_for(line: Timeline, index: int, packet: Packet, whole: int) -> b
     apart = other >= 0 and line.streams[other].clock.offset_ns != stream.clock.offset_ns
     if other >= 0 and (carries_on or apart or stream.mode == Mode.SEARCHING):
         return index != TICKS or abs(packet.seq - line.streams[other].clock.seq) <= REACH
-    # A frame that is one packet has no witness to wait for. In lockstep its sender waits for the answer.
-    alone = not line.paired and index != TICKS
-    return alone and (carries_on or (line.lockstep and index == GAUGES and not 0 < whole <= 4))
+    # A frame that is one packet has no witness to wait for, unless ticks come. In lockstep its sender waits.
+    alone = not line.paired and (index == GUIDES or (index == GAUGES and not line.streams[TICKS].clock.stamps))
+    return alone and (carries_on or (line.lockstep and index == GAUGES and counted != 0 and not 0 < whole <= 4))
 
 
 @kernel

@@ -31,7 +31,7 @@ class Episode(Record):
     rate_m: float  # the part of it that the change before bears out
     level_m: float  # the last deviation that was followed
     steady: int  # readings in a row that have kept their deviation
-    abrupt: bool  # and they began with a jump
+    jump_m: float  # the size of the jump that they began with, if they did
     smooth: int  # readings in a row without a jerk
     ages: Annotated[Ints, SPREAD + WINDOW]  # periods since the last believed reading
     deviations_m: Annotated[Floats, SPREAD + WINDOW]
@@ -60,7 +60,7 @@ def extend(
     if at and abs(step_m) <= wander_m and abs(moved_m) <= jump_m:
         episode.steady += 1
     else:
-        episode.steady, episode.abrupt = 0, abs(moved_m) > jump_m
+        episode.steady, episode.jump_m = 0, abs(moved_m) if abs(moved_m) > jump_m else 0.0
     jerked = abs(moved_m - last_m * periods) > max(jump_m * (periods if at else 1), 0.125 * abs(moved_m))
     episode.smooth = 0 if jerked else episode.smooth + 1 if at else 3
     episode.rate_m = 0.0 if step_m * last_m <= 0.0 else step_m if abs(step_m) < abs(last_m) else last_m
@@ -75,9 +75,17 @@ def may_be_real(episode: Episode) -> bool:
     """Smooth readings may be motion, unless they only stay where a jump has put them."""
     return (
         episode.smooth >= 3
-        and not (episode.abrupt and episode.steady >= 3)
+        and not (episode.jump_m and episode.steady >= 3)
         and abs(episode.step_m) < VIOLENT_M
     )
+
+
+@rare
+def pushed_m(episode: Episode) -> float:
+    """How far a push in the gap before the episode may have moved it: its later rate, for the whole gap."""
+    last = episode.count - 1
+    moved_m = abs(episode.deviations_m[last] - episode.deviations_m[0])
+    return moved_m / (episode.ages[last] - episode.ages[0]) * (episode.ages[0] - 1)
 
 
 @rare
@@ -98,13 +106,10 @@ def step_left(episode: Episode, track: Track, skip: int) -> tuple[float, float, 
             pole = _find_ring(episode, skip)
             terms = RING if _fit(episode, skip, RING, pole)[2] < 0.5 * curve_m else terms
     step_m, gain, misfit_m = _fit(episode, first, terms, pole)
-    # A push at any time before the first reading would leave a part of its rate, times the time unseen.
-    unseen = episode.ages[0] - 1
-    pushed_m = abs(episode.solution[1]) / (episode.ages[last] - unseen) * unseen
     error_m = (
         leeway_m(track, episode.ages[first] + (skip // 2 if first else skip // 4)) + GATE * gain * misfit_m
     )
-    return step_m, error_m + pushed_m, misfit_m, calm
+    return step_m, error_m + pushed_m(episode), misfit_m, calm
 
 
 @rare

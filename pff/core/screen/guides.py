@@ -15,7 +15,7 @@ from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import review, start_afresh
 from pff.core.predict.track import QUICK, UNKNOWN_M, Track, gate, innovation, restart, take
-from pff.core.screen.episode import FLOOR_M, Episode, extend, leeway_m, may_be_real, step_left
+from pff.core.screen.episode import FLOOR_M, Episode, extend, leeway_m, may_be_real, pushed_m, step_left
 from pff.core.screen.history import LONG_AGO, Limits, is_reading
 from pff.core.screen.stillness import Stillness, has_gone_quiet, has_seized, is_odd_repeat, note
 
@@ -138,11 +138,14 @@ def _decide(guide: Guide, limits: Limits, counts: Counts) -> None:
     """End the episode if its readings show what it has left."""
     track, episode = guide.track, guide.episode
     last, first = episode.count - 1, episode.count - 1 - episode.steady
-    if episode.steady >= BACK and guide.stillness.repeats == 0 and (episode.abrupt or last <= 2 * BACK):
-        level_m, allowed_m = episode.deviations_m[first], leeway_m(track, episode.ages[first])
-        stayed = abs(episode.deviations_m[last] - level_m) <= leeway_m(track, episode.ages[last])
-        back = max(abs(level_m), abs(episode.deviations_m[last])) <= allowed_m
-        if back or (episode.abrupt and stayed and episode.steady >= min(STAYED, limits.window // 3)):
+    level_m, allowed_m = episode.deviations_m[first], leeway_m(track, episode.ages[first])
+    if episode.steady >= BACK and guide.stillness.repeats == 0:
+        # Only what is plain is decided early: the end of a glitch, or a step that one jump made.
+        farthest_m, plain = max(abs(level_m), abs(episode.deviations_m[last])), episode.jump_m > 2.0 * allowed_m
+        back = farthest_m <= allowed_m if plain else last <= 2 * BACK and farthest_m <= leeway_m(track, 1)
+        stayed = episode.steady >= min(STAYED, limits.window // 3) and episode.ages[0] <= limits.spread
+        stayed &= abs(episode.deviations_m[last] - level_m) <= leeway_m(track, episode.ages[last])
+        if back or (stayed and episode.jump_m > 0.75 * abs(level_m) > 0.75 * allowed_m):
             _resume(guide, first, _conclude(guide, limits, level_m, allowed_m, True, counts), True)
             return
     if episode.count < limits.spread + limits.window:
@@ -154,8 +157,8 @@ def _decide(guide: Guide, limits: Limits, counts: Counts) -> None:
     if calm and abs(step_m) > min(error_m, leeway_m(track, episode.ages[limits.spread])):
         level_m, allowed_m = episode.deviations_m[limits.spread], leeway_m(track, episode.ages[limits.spread])
         if abs(level_m) > allowed_m:
-            step_m, error_m = level_m, allowed_m
-    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.abrupt and guide.trust.step_m == 0.0
+            step_m, error_m = level_m, allowed_m + pushed_m(episode)
+    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.jump_m and guide.trust.step_m == 0.0
     _resume(
         guide, limits.spread if calm else 0, _conclude(guide, limits, step_m, error_m, calm, counts), calm
     )

@@ -17,6 +17,7 @@ from pff.core.solve.truss import BLIND, Truss
 class Unchecked(Record):
     slope: float  # the most delay for each metre of residual
     residual_m: float  # of the last solution
+    solver_m: float  # and the most that its own approximations can add
     drift_gain: float  # the sum of the unchecked gauges' gains
     largest_gain: float
     since_ns: float  # from when some gauge has been unchecked

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, entry, inlined, kernel
+from pff.compiled.lanes import inner
 from pff.compiled.vectors import Vec3, cross, dot, norm, scale, store, sub, vec
 from pff.core.solve.attitude import attitude, rotate
 from pff.core.solve.truss import Flex, Truss, flexed, invert
@@ -28,6 +29,14 @@ def inertial_baseline(truss: Truss, tile: Tile, moved_m: Floats, readings_m: Vec
     spans = flexed(truss.roll, moved_m), guide, guide
     first, second = attitude(sights, spans, sub(readings_m, vec(tile.constants_m)), tile.iterates)
     return rotate(flexed(truss.baselines[tile.baseline], moved_m), first, second), second
+
+
+@inlined
+def solver_error_m(truss: Truss, tile: Tile, moved_m: Floats, rotation: Vec3) -> float:
+    """More than the first terms that are left out: of the rotation's series, and of the flex's."""
+    turned = dot(rotation, rotation) * (2.0 * norm(rotation) if tile.iterates > 1 else 1.0)
+    bent_m = 2.0 * inner(moved_m, moved_m, truss.width) if truss.steps == 1 else 0.0  # over links of a metre
+    return turned * norm(vec(truss.baselines[tile.baseline].rest_m)) + bent_m
 
 
 @inlined

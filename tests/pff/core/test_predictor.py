@@ -104,3 +104,11 @@ def test_a_tile_takes_the_next_readings_as_its_reference():
     flown.fly(frames, 100)
     assert not flown["status"].any()
     assert abs(flown["estimate_m"] - frames.delay_m)[100:].max() < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_broadband_motion_the_start_is_no_worse_than_holding(seed):
+    walk = np.cumsum(np.random.default_rng(seed).normal(0, 3e-9, 602))
+    frames = observe(CONFIG, np.outer(walk, [1, 0, 0]), np.zeros((602, 1, 1)))
+    error_m = Flown().fly(frames, stop=600)["delay_m"] - frames.delay_m[2:]
+    assert rms(error_m) < 1.1 * rms(frames.delay_m[2:] - frames.delay_m[:-2])

@@ -245,3 +245,23 @@ def test_a_busy_core_ends_the_spinning_but_one_stall_does_not():
     assert alarm_ns(loop, pace, due_ns) == due_ns + 750_000
     yielded(pace, now_ns + 1000 * MS, now_ns + 1004 * MS)
     assert pace.pause_ns == 0
+
+
+def test_a_batch_gets_one_answer_and_every_frame_of_it_counts():
+    times_ns = on_time(3000)[3::4].repeat(4)
+    driven, every = Driven(arrivals(times_ns)), Flown().fly(FRAMES)
+    solved = driven["status"] == 0
+    assert driven["seq"][-2900:].tolist() == list(range(100, 3000))
+    assert driven["seq"][solved][-700:].tolist() == list(range(203, 3000, 4))
+    assert driven["delay_m"][solved][-700:] == pytest.approx(every["delay_m"][203::4], abs=1e-10)
+    assert driven["status"].max() == 2
+
+
+def test_a_backlog_goes_through_screening():
+    frames = smooth(CONFIG, 400)
+    frames.links_m[210:, 3] += 659.5e-9
+    queue = [(int(on_time(400)[k]), m) for k in range(400) for m in packets(frames, k)[:2]]
+    driven = Driven(queue, stall=(on_time()[200], 30 * MS))
+    assert not driven["status"].any()
+    assert driven.events() == {"skipped": 30, "gauge_slip": 1}
+    assert driven.worst_good_m(frames) < 1e-12
