@@ -20,8 +20,6 @@ from tests.processes import PATIENCE_S
 ROOT, BIN = Path(__file__).parents[2], Path(sys.executable).parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PROGRAMS = {"pff": get_command(pff.cli.commands.app), "hwsim": get_command(hwsim.cli.app)}
-# A reader waits for the loop before the next step.
-AWAIT_LOOP = """until pff ctl status --json | grep -q '"good": [1-9]'; do sleep 0.2; done\n"""
 
 
 def blocks(page):
@@ -61,7 +59,7 @@ def test_the_tutorial_commands(short_path):
         if language == "toml":
             (short_path / re.findall(r"this as `(.+?)`", before)[-1]).write_text(text)
         elif language == "sh":
-            script += text + AWAIT_LOOP * text.endswith("&\n")
+            script += text
     status, said = shell(script, short_path)
     assert status == 0, said
     for promised in ("exit status 1", "error_max_m", "mask: done at cycle", "masked", "they differ"):
