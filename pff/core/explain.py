@@ -23,7 +23,15 @@ def explain(cycle: Cycle) -> list[str]:
     standby = [] if state.tracking else ["The loop is in standby. `pff ctl track` resumes tracking."]
     sensors = range(ROLL if state.roll_measured else 1, 3)
     guides = [reason for index in sensors for reason in _sensor(cycle, index)]
-    return [*standby, *_streams(cycle), *_range(cycle), *_noise(cycle), *_truss(cycle), *guides, *_gauges(cycle)]
+    return [
+        *standby,
+        *_streams(cycle),
+        *_range(cycle),
+        *_noise(cycle),
+        *_truss(cycle),
+        *guides,
+        *_gauges(cycle),
+    ]
 
 
 def unchecked_gauges(cycle: Cycle) -> list[int]:

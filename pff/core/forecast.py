@@ -7,7 +7,8 @@ from pff.core.intake.clock import phase_error_ns
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import UNKNOWN_M, add_changes, change
 from pff.core.screen.bound import forecast_error_m, gauges_error_m, sensor_error_m
-from pff.core.sensing import guide_forecast, guide_offset, guides_ahead
+from pff.core.screen.guides import expected, offset
+from pff.core.sensing import guides_ahead
 from pff.core.state import ROLL, Cycle
 
 
@@ -26,7 +27,7 @@ def forecast(cycle: Cycle, lead_ns: float) -> tuple[float, float, float]:
         delay_m += state.unchecked.sensors[ROLL] * state.tile.roll_m
     for index in range(ROLL if state.roll_measured else 1, 3):
         guide, gain = state.guides[index], state.unchecked.sensors[index]
-        reading_m, rate_m = guide_forecast(guide, ahead)
+        reading_m, rate_m = expected(guide, ahead)
         delay_m += gain * reading_m
         rate_m_s += gain * rate_m * 1e9 / guide_period_ns
         squares_m2 += (gain * forecast_error_m(guide.track, guide.age + ahead)) ** 2
@@ -46,7 +47,7 @@ def lay_path(cycle: Cycle, lead_ns: float) -> None:
     if not state.roll_measured:
         start_m += state.unchecked.sensors[ROLL] * state.tile.roll_m
     for index in range(ROLL if state.roll_measured else 1, 3):
-        level_m, rate_m = guide_offset(state.guides[index])
+        level_m, rate_m = offset(state.guides[index])
         start_m += state.unchecked.sensors[index] * (
             state.guides[index].track.value_m + level_m + rate_m * ahead
         )

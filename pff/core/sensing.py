@@ -2,17 +2,17 @@
 
 from math import inf, nan, sqrt
 
-from pff.compiled.intrinsics import clear
 from pff.compiled.jit import entry, inlined, kernel, rare
-from pff.compiled.vectors import Vec3, cross, dot, store, sub, vec
+from pff.compiled.vectors import Vec3, cross, dot, store, vec
 from pff.core.intake.stream import Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, change, gate, innovation, restart, take
+from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation, take
+from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
-from pff.core.screen.gauges import Doubt, Health, lift_doubts, pass_time, review_gauges
-from pff.core.screen.guides import Guide, Mode, is_followed, screen_guide
-from pff.core.screen.history import LONG_AGO, is_reading
+from pff.core.screen.gauges import pass_time, review_gauges
+from pff.core.screen.guides import Guide, Mode, expected, screen_guide
+from pff.core.screen.history import LONG_AGO
 from pff.core.screen.unchecked import weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
@@ -87,7 +87,7 @@ def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     state, setup, work = cycle.state, cycle.setup, cycle.work
     stream, gauges, counts = state.frames.line.streams[GAUGES], state.gauges, state.counts
     fewest, most = _periods(stream, sample)
-    if state.wants_reference and not _take_reference(cycle, sample):
+    if state.wants_reference and not take_reference(cycle, sample):
         return
     if cycle.unreviewed:
         review_metrology(cycle)
@@ -150,24 +150,7 @@ def reading_m(cycle: Cycle, index: int, ahead: float) -> float:
         return cycle.state.tile.roll_m
     if ahead == 0.0 and guide.age == 0 and not guide.trust.accepted:
         return guide.track.value_m
-    return guide_forecast(guide, ahead)[0]
-
-
-@kernel
-def guide_forecast(guide: Guide, ahead: float) -> tuple[float, float]:
-    """A sensor's reading and its rate per period. Suspect readings count only as far as followed."""
-    moved_m, rate_m = change(guide.track, guide.age + ahead)
-    level_m, slope_m = guide_offset(guide)
-    return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
-
-
-@inlined
-def guide_offset(guide: Guide) -> tuple[float, float]:
-    level_m, episode = guide.trust.step_m if guide.trust.accepted else 0.0, guide.episode
-    if not is_followed(guide):
-        return level_m + (episode.level_m if guide.mode == Mode.SUSPECT else 0.0), 0.0
-    since = guide.age - episode.ages[episode.count - 1]
-    return level_m + episode.level_m + episode.rate_m * since, episode.rate_m
+    return expected(guide, ahead)[0]
 
 
 @inlined
@@ -197,42 +180,6 @@ def _allow_for_slips(cycle: Cycle, flex_m: float) -> None:
         hidden_m = min(off_m + allowed_m, MOST_HIDDEN_SLIPS * unchecked.largest_gain * limits.slip_m)
         unchecked.hidden_m = min(unchecked.hidden_m + hidden_m, UNKNOWN_M)
         state.counts.gauge_unsure += was_sure and unchecked.hidden_m > 0.5 * limits.slip_m
-
-
-@rare
-def _take_reference(cycle: Cycle, sample: Sample) -> bool:
-    """Begin the tile at this frame, if the guides have been read: what each sensor reads now is its rest."""
-    state, truss, tile, now_m = cycle.state, cycle.setup.truss, cycle.state.tile, cycle.state.solved_m
-    line = state.frames.line
-    age_ns = sample.at_ns - line.streams[GUIDES].used_ns
-    fresh = abs(age_ns) < 0.5 * state.frames.period_ns if line.paired else age_ns <= cycle.setup.max_age_ns
-    now_m[ROLL] = now_m[ROLL] if state.roll_measured else dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
-    if not (fresh and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
-        return False
-    cycle.unreviewed, state.unchecked.hidden_m, state.unchecked.drift_gain = False, 0.0, 0.0
-    for j in range(truss.link_count):
-        gauge = state.gauges.each[j]
-        gauge.reference_m, gauge.slips = sample.readings_m[j], 0  # without a reading it is lost for this tile
-        gauge.history.readings, gauge.repeats = 0, -1
-        if gauge.health == Health.FAULTY:
-            gauge.health = Health.GOOD
-    lift_doubts(state.gauges, truss, Doubt.OWN)
-    guide_m = vec(truss.guide.rest_m)
-    tile.roll_m = dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
-    rest_m = tile.roll_m, dot(vec(tile.sights[1]), guide_m), dot(vec(tile.sights[2]), guide_m)
-    store(tile.constants_m, sub(vec(now_m), rest_m))
-    for index in range(3):
-        guide = state.guides[index]
-        clear(guide.trust)
-        clear(guide.stillness)
-        restart(guide.track)
-        take(guide.track, now_m[index], 1)
-        guide.mode, guide.age, guide.unbelieved = Mode.STEADY.value, 0, 0
-        guide.lost, guide.believed, guide.unmoved = False, True, False
-    restart(state.flex)
-    state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
-    state.counts.tile_begun += 1
-    return True
 
 
 @rare

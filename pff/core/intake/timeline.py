@@ -133,8 +133,12 @@ def _is_vouched_for(line: Timeline, index: int, packet: Packet, whole: int) -> b
     if other >= 0 and (carries_on or apart or stream.mode == Mode.SEARCHING):
         return index != TICKS or abs(packet.seq - line.streams[other].clock.seq) <= REACH
     # A frame that is one packet has no witness to wait for, unless ticks come. In lockstep its sender waits.
-    alone = not line.paired and (index == GUIDES or (index == GAUGES and not line.streams[TICKS].clock.stamps))
-    return alone and (carries_on or (line.lockstep and index == GAUGES and counted != 0 and not 0 < whole <= 4))
+    alone = not line.paired and (
+        index == GUIDES or (index == GAUGES and not line.streams[TICKS].clock.stamps)
+    )
+    return alone and (
+        carries_on or (line.lockstep and index == GAUGES and counted != 0 and not 0 < whole <= 4)
+    )
 
 
 @kernel

@@ -9,19 +9,15 @@ not believed; or a hop that cannot be ruled out, which stays in the error bound.
 
 from enum import IntEnum
 
-import numpy as np
-
 from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import QUICK, UNKNOWN_M, Track, gate, innovation, restart, take
+from pff.core.predict.track import QUICK, UNKNOWN_M, Track, change, gate, innovation, restart, take
 from pff.core.screen.episode import FLOOR_M, Episode, extend, leeway_m, may_be_real, pushed_m, step_left
 from pff.core.screen.history import LONG_AGO, Limits, is_reading
 from pff.core.screen.stillness import Stillness, has_gone_quiet, has_seized, is_odd_repeat, note
+from pff.core.screen.trust import Trust, book, taken_off_m
 
-FRINGE_M = 500e-9  # the smallest hop to rule out when the wavelength is not known
-PLAIN = 2.5  # times its error, for a step to stop the loop; a smaller one only goes into the bound
-MOST_HOPS = 16  # fringes in one repair
 BACK, STAYED = 2, 8  # steady readings that show that a glitch is over, and that a jump has stayed
 
 
@@ -29,16 +25,6 @@ class Mode(IntEnum):
     STEADY = 0
     SUSPECT = 1
     STUCK = 2
-
-
-class Trust(Record):
-    """What is known against a sensor. Only an operator or a new tile clears it."""
-
-    hops: int  # whole fringes taken off its readings
-    step_m: float  # the sum of its lasting steps, which are taken off too
-    step_error_m: float
-    accepted: bool  # the step has lasted for `screen.reacquire_s`, and is left in
-    hidden_m: float  # the most by which it may have stepped unseen
 
 
 class Guide(Record):
@@ -61,12 +47,10 @@ def screen_guide(
 ) -> None:
     """Take in a reading that came from `fewest` to `most` periods after the last packet's."""
     track, present = guide.track, is_reading(reading_m)
-    value_m = reading_m - guide.trust.hops * limits.wavelength_m - guide.trust.step_m
+    value_m = reading_m - taken_off_m(guide.trust, limits)
     periods = fewest if most == fewest else _elapsed(guide, value_m, fewest, most)
-    guide.age, guide.unbelieved = (
-        min(guide.age + periods, LONG_AGO),
-        min(guide.unbelieved + periods, LONG_AGO),
-    )
+    guide.age = min(guide.age + periods, LONG_AGO)
+    guide.unbelieved = min(guide.unbelieved + periods, LONG_AGO)
     counts.guide_lost += not (present or guide.lost)
     guide.lost, guide.believed = not present, False
     if not present:
@@ -89,6 +73,24 @@ def screen_guide(
 @inlined
 def is_followed(guide: Guide) -> bool:
     return guide.mode == Mode.SUSPECT and guide.episode.count > 0 and may_be_real(guide.episode)
+
+
+@inlined
+def offset(guide: Guide) -> tuple[float, float]:
+    """What its readings add to its track's forecast, with its rate: a step accepted, or motion followed."""
+    level_m, episode = guide.trust.step_m if guide.trust.accepted else 0.0, guide.episode
+    if not is_followed(guide):
+        return level_m + (episode.level_m if guide.mode == Mode.SUSPECT else 0.0), 0.0
+    since = guide.age - episode.ages[episode.count - 1]
+    return level_m + episode.level_m + episode.rate_m * since, episode.rate_m
+
+
+@inlined
+def expected(guide: Guide, ahead: float) -> tuple[float, float]:
+    """Its reading this many periods after the last packet, and its rate per period."""
+    moved_m, rate_m = change(guide.track, guide.age + ahead)
+    level_m, slope_m = offset(guide)
+    return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
 
 
 @rare
@@ -122,7 +124,7 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
             if others_move and is_odd_repeat(stillness):
                 return  # it may be the first reading of a frozen sensor, so the forecast stands in
             if track.known >= 0 and guide.age > (1 if allowed_m < UNKNOWN_M else limits.window):
-                _conclude(guide, limits, deviation_m, max(allowed_m, abs(deviation_m)), True, counts)
+                book(guide.trust, limits, deviation_m, max(allowed_m, abs(deviation_m)), True, counts)
             _take(guide, value_m, guide.age)
             return
         guide.mode, episode.count, episode.peak_m, episode.level_m = Mode.SUSPECT.value, 0, 0.0, 0.0
@@ -130,77 +132,71 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     elif episode.count and guide.age > episode.ages[episode.count - 1] + limits.spread:
         episode.count = 0  # the readings before a long gap are no help to a fit
     extend(episode, track, limits, guide.age, value_m, deviation_m)
-    _decide(guide, limits, counts)
+    if _is_plain(guide, limits):
+        first = episode.count - 1 - episode.steady
+        _end(
+            guide,
+            limits,
+            first,
+            episode.deviations_m[first],
+            leeway_m(track, episode.ages[first]),
+            True,
+            counts,
+        )
+    elif episode.count == limits.spread + limits.window:
+        _weigh_up(guide, limits, counts)
 
 
 @rare
-def _decide(guide: Guide, limits: Limits, counts: Counts) -> None:
-    """End the episode if its readings show what it has left."""
+def _is_plain(guide: Guide, limits: Limits) -> bool:
+    """Two things need no fit: the end of a glitch, and a step that one jump has made."""
     track, episode = guide.track, guide.episode
+    if episode.steady < BACK or guide.stillness.repeats:
+        return False
     last, first = episode.count - 1, episode.count - 1 - episode.steady
-    level_m, allowed_m = episode.deviations_m[first], leeway_m(track, episode.ages[first])
-    if episode.steady >= BACK and guide.stillness.repeats == 0:
-        # Only what is plain is decided early: the end of a glitch, or a step that one jump made.
-        farthest_m, plain = max(abs(level_m), abs(episode.deviations_m[last])), episode.jump_m > 2.0 * allowed_m
-        back = farthest_m <= allowed_m if plain else last <= 2 * BACK and farthest_m <= leeway_m(track, 1)
-        stayed = episode.steady >= min(STAYED, limits.window // 3) and episode.ages[0] <= limits.spread
-        stayed &= abs(episode.deviations_m[last] - level_m) <= leeway_m(track, episode.ages[last])
-        if back or (stayed and episode.jump_m > 0.75 * abs(level_m) > 0.75 * allowed_m):
-            _resume(guide, first, _conclude(guide, limits, level_m, allowed_m, True, counts), True)
-            return
-    if episode.count < limits.spread + limits.window:
-        return
-    step_m, error_m, misfit_m, calm = step_left(episode, track, limits.spread)
-    if misfit_m > max(limits.guide_jump_m, leeway_m(track, limits.spread)) and not may_be_real(episode):
-        episode.count = 0  # it has lost lock, or is too wild to follow yet
-        return
-    if calm and abs(step_m) > min(error_m, leeway_m(track, episode.ages[limits.spread])):
-        level_m, allowed_m = episode.deviations_m[limits.spread], leeway_m(track, episode.ages[limits.spread])
-        if abs(level_m) > allowed_m:
-            step_m, error_m = level_m, allowed_m + pushed_m(episode)
-    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.jump_m and guide.trust.step_m == 0.0
-    _resume(
-        guide, limits.spread if calm else 0, _conclude(guide, limits, step_m, error_m, calm, counts), calm
+    level_m, now_m = episode.deviations_m[first], episode.deviations_m[last]
+    allowed_m, farthest_m = leeway_m(track, episode.ages[first]), max(abs(level_m), abs(now_m))
+    jumped_back = episode.jump_m > 2.0 * allowed_m and farthest_m <= allowed_m
+    was_outlier = last <= 2 * BACK and farthest_m <= leeway_m(track, 1)
+    jumped = (
+        abs(level_m) > allowed_m and episode.jump_m > 0.75 * abs(level_m) and episode.ages[0] <= limits.spread
+    )
+    stayed = abs(now_m - level_m) <= leeway_m(track, episode.ages[last])
+    return (
+        jumped_back
+        or was_outlier
+        or (jumped and stayed and episode.steady >= min(STAYED, limits.window // 3))
     )
 
 
 @rare
-def _conclude(
-    guide: Guide, limits: Limits, step_m: float, error_m: float, calm: bool, counts: Counts
-) -> float:
-    """Book a step that is known to within `error_m`. Returns how much is now taken off the readings."""
-    trust, fringe_m = guide.trust, limits.wavelength_m or FRINGE_M
-    was_sure, taken_m, hidden_m = trust.hidden_m <= limits.guide_jump_m, 0.0, 0.0
-    total_m, total_error_m = trust.step_m + step_m, trust.step_error_m + error_m
-    hops = np.rint(total_m / fringe_m) if limits.wavelength_m and abs(total_m) < MOST_HOPS * fringe_m else 0.0
-    off_m = abs(total_m - hops * fringe_m)
-    plain_m = PLAIN * error_m if error_m > fringe_m else min(PLAIN * error_m, 1.1 * FRINGE_M)
-    if abs(step_m) <= error_m:
-        hidden_m = abs(step_m) + error_m if abs(step_m) + error_m >= fringe_m else 0.0
-    elif calm and off_m <= total_error_m and (hops or trust.step_m):  # whole fringes, or none any more
-        hidden_m = off_m + total_error_m if off_m + total_error_m >= fringe_m else 0.0
-        taken_m, trust.hops = hops * fringe_m - trust.step_m, trust.hops + int(hops)
-        trust.step_m, trust.step_error_m, trust.accepted = 0.0, 0.0, False
-        counts.guide_hop += hops != 0.0
-    elif calm and abs(step_m) > max(limits.guide_jump_m, plain_m):
-        taken_m, trust.step_m, trust.step_error_m, trust.accepted = step_m, total_m, total_error_m, False
-    else:
-        hidden_m = abs(step_m) + error_m
-    trust.hidden_m = min(trust.hidden_m + 1.5 * hidden_m, UNKNOWN_M)
-    counts.guide_unsure += was_sure and trust.hidden_m > limits.guide_jump_m
-    return taken_m
+def _weigh_up(guide: Guide, limits: Limits, counts: Counts) -> None:
+    """The episode's window is full. End it by what the fit leaves, or else watch for another window."""
+    track, episode, skip = guide.track, guide.episode, limits.spread
+    step_m, error_m, misfit_m, calm = step_left(episode, track, skip)
+    if misfit_m > max(limits.guide_jump_m, leeway_m(track, skip)) and not may_be_real(episode):
+        episode.count = 0  # it has lost lock, or is too wild to follow yet
+        return
+    level_m, allowed_m = episode.deviations_m[skip], leeway_m(track, episode.ages[skip])
+    if calm and abs(step_m) > min(error_m, allowed_m) and abs(level_m) > allowed_m:
+        step_m, error_m = level_m, allowed_m + pushed_m(episode)  # the forecast knows it better than the fit
+    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.jump_m and guide.trust.step_m == 0.0
+    _end(guide, limits, skip if calm else 0, step_m, error_m, calm, counts)
 
 
 @rare
-def _resume(guide: Guide, first: int, taken_m: float, calm: bool) -> None:
-    """Give the track the episode's readings from `first` on. Those before are bridged."""
-    episode, before = guide.episode, 0
+def _end(
+    guide: Guide, limits: Limits, first: int, step_m: float, error_m: float, calm: bool, counts: Counts
+) -> None:
+    """Book the step, and give the track the episode's readings from `first` on. Those before are bridged."""
+    track, episode, before_m = guide.track, guide.episode, taken_off_m(guide.trust, limits)
+    book(guide.trust, limits, step_m, error_m, calm, counts)
     if not calm:
-        start_afresh(guide.track, QUICK)
+        start_afresh(track, QUICK)
     for at in range(first, episode.count):
-        _take(guide, episode.values_m[at] - taken_m, episode.ages[at] - before)
-        before = episode.ages[at]
-    guide.track.slack_m += 0.0 if calm else 3.0 * guide.track.filters[guide.track.best].sigma_m
+        value_m = episode.values_m[at] + before_m - taken_off_m(guide.trust, limits)
+        _take(guide, value_m, episode.ages[at] - (episode.ages[at - 1] if at > first else 0))
+    track.slack_m += 0.0 if calm else 3.0 * track.filters[track.best].sigma_m
     guide.mode = Mode.STEADY.value
 
 

@@ -45,7 +45,9 @@ def test_a_hop_over_any_few_frames_is_repaired_or_held(frames, smooth, fringes):
     for tables in (WAVELENGTH, {}):
         flight = warm(250e-9, **tables).after(2)
         part = np.clip((flight.guides.t_s - 2.1) / frames * 1e3, 0, 1)
-        flight.guides.readings_m[:, 0] += fringes * HOP_M * (np.sin(np.pi / 2 * part) ** 2 if smooth else part)
+        flight.guides.readings_m[:, 0] += (
+            fringes * HOP_M * (np.sin(np.pi / 2 * part) ** 2 if smooth else part)
+        )
         flown = flight.fly(2)
         assert beyond(flown, 2.1) == 0
         assert (flown.status[200:] == (0 if tables else 3)).all()
@@ -63,7 +65,9 @@ def test_a_hop_in_a_gap_is_never_good_and_a_short_gap_leaves_no_trace(gap_s, bro
         flown = flight.fly(2)
         assert not flown.beyond.any()
         assert flown.status[-1] in ((1, 3) if hop_m else (0, 1))
-        assert hop_m or gap_s > 0.02 or (flown.status[-1], flown.error_bound_m[-99:].min() < 20e-9) == (0, True)
+        assert (
+            hop_m or gap_s > 0.02 or (flown.status[-1], flown.error_bound_m[-99:].min() < 20e-9) == (0, True)
+        )
 
 
 def test_only_the_operator_rules_out_a_hop_that_a_gap_may_hide():

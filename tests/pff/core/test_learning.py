@@ -24,4 +24,6 @@ def test_the_weights_are_those_of_least_squares_on_broken_runs(taps):
     learner.taps, learner.width, learner.period = taps, taps + 8 - taps % 8, usable.sum()
     assert teach(learner, np.zeros(memory_size(taps)), steps_m, usable)
     examples = sliding_window_view(steps_m[1:], taps + 1)[:1000][usable]
-    assert learner.weights[:taps] == pytest.approx(np.linalg.lstsq(examples[:, :-1], examples[:, -1])[0], abs=1e-7)
+    assert learner.weights[:taps] == pytest.approx(
+        np.linalg.lstsq(examples[:, :-1], examples[:, -1])[0], abs=1e-7
+    )

@@ -168,7 +168,9 @@ def test_samples_that_come_after_their_frame_was_coasted_still_count():
 def test_rates_phases_jitter_wraps_losses_reordering_and_batches_together(seed):
     random = np.random.default_rng(seed)
     guide_hz = None if seed % 3 == 0 else float(random.uniform(200, 1000))
-    own = {"phase_s": random.uniform(0, 1 / guide_hz), "latency_s": random.uniform(0, 4e-3)} if guide_hz else {}
+    own = (
+        {"phase_s": random.uniform(0, 1 / guide_hz), "latency_s": random.uniform(0, 4e-3)} if guide_hz else {}
+    )
     flight = flight_at(guide_hz, 2.5, jitter_s=random.choice([0, 2e-6, 40e-6]), seed=seed, **own)
     batch_s, step_ns = random.choice([1e-9, 0.004]), int(random.choice([0, -(2**32), 7 * 10**9]))
     bits, step_s = random.integers(4, 20), random.uniform(1, 2)

@@ -1,0 +1,48 @@
+"""The start of a tile: the readings of one frame become the reference that all later ones count from."""
+
+from pff.compiled.intrinsics import clear
+from pff.compiled.jit import rare
+from pff.compiled.vectors import dot, store, sub, vec
+from pff.core.intake.stream import Sample
+from pff.core.intake.timeline import GUIDES
+from pff.core.predict.track import restart, take
+from pff.core.screen.gauges import Doubt, Health, lift_doubts
+from pff.core.screen.guides import Mode
+from pff.core.screen.history import is_reading
+from pff.core.state import ROLL, Cycle
+
+
+@rare
+def take_reference(cycle: Cycle, sample: Sample) -> bool:
+    """False if the guides have not been read for this frame. Their last readings are in `solved_m`."""
+    state, truss, tile, now_m = cycle.state, cycle.setup.truss, cycle.state.tile, cycle.state.solved_m
+    line = state.frames.line
+    age_ns = sample.at_ns - line.streams[GUIDES].used_ns
+    fresh = abs(age_ns) < 0.5 * state.frames.period_ns if line.paired else age_ns <= cycle.setup.max_age_ns
+    now_m[ROLL] = now_m[ROLL] if state.roll_measured else dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
+    if not (fresh and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
+        return False
+    cycle.unreviewed, state.unchecked.hidden_m, state.unchecked.drift_gain = False, 0.0, 0.0
+    for j in range(truss.link_count):
+        gauge = state.gauges.each[j]
+        gauge.reference_m, gauge.slips = sample.readings_m[j], 0  # without a reading it is lost for this tile
+        gauge.history.readings, gauge.repeats = 0, -1
+        if gauge.health == Health.FAULTY:
+            gauge.health = Health.GOOD
+    lift_doubts(state.gauges, truss, Doubt.OWN)
+    guide_m = vec(truss.guide.rest_m)
+    tile.roll_m = dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
+    rest_m = tile.roll_m, dot(vec(tile.sights[1]), guide_m), dot(vec(tile.sights[2]), guide_m)
+    store(tile.constants_m, sub(vec(now_m), rest_m))
+    for index in range(3):
+        guide = state.guides[index]
+        clear(guide.trust)
+        clear(guide.stillness)
+        restart(guide.track)
+        take(guide.track, now_m[index], 1)
+        guide.mode, guide.age, guide.unbelieved = Mode.STEADY.value, 0, 0
+        guide.lost, guide.believed, guide.unmoved = False, True, False
+    restart(state.flex)
+    state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
+    state.counts.tile_begun += 1
+    return True

@@ -1,0 +1,49 @@
+"""What the sensors allow a command to claim."""
+
+from pff.compiled.jit import inlined
+from pff.core.forecast import clocks_differ
+from pff.core.intake.timeline import GUIDES
+from pff.core.predict.track import SETTLED
+from pff.core.screen.guides import Guide, Mode
+from pff.core.screen.history import Limits
+from pff.core.sensing import guides_ahead
+from pff.core.state import ROLL, Cycle
+from pff.wire.packets import Status
+
+
+@inlined
+def status_of(cycle: Cycle) -> tuple[Status, float]:
+    """This frame's status, and for how long the loop has done without some sensor that it needs."""
+    state, frames, setup = cycle.state, cycle.state.frames, cycle.setup
+    stray = frames.advance == 0 and not frames.relocked
+    if state.wants_reference or state.flex.known < 0 or stray:
+        return Status.HOLDING, setup.coast_ns
+    period_ns = frames.period_ns if frames.line.paired else frames.line.streams[GUIDES].clock.period_ns
+    allowed_ns = 0.0 if frames.line.paired else setup.max_age_ns + 0.01 * frames.period_ns
+    ahead, blind_ns = guides_ahead(cycle, frames.line.now_ns), frames.line.now_ns - state.flex_ns
+    solved = abs(blind_ns) < 0.5 * frames.period_ns
+    degraded = state.degraded or state.unchecked.hidden_m > 0.5 * setup.limits.slip_m or clocks_differ(cycle)
+    for index in range(ROLL if state.roll_measured else 1, 3):
+        guide = state.guides[index]
+        if guide.track.known < 0:
+            return Status.HOLDING, setup.coast_ns
+        late_ns = (ahead + guide.unbelieved) * period_ns - allowed_ns
+        fresh = late_ns <= 0.0 and (guide.believed or guide.lost)
+        if index == ROLL:  # roll hardly reaches the delay, so a recent reading will do, on any fringe
+            degraded |= not fresh or abs(state.unchecked.sensors[ROLL]) * guide.trust.hidden_m > 1e-9
+            fresh, late_ns = late_ns <= setup.coast_ns, late_ns - setup.coast_ns
+        else:
+            degraded |= _is_suspect(guide, setup.limits)
+        solved, blind_ns = solved and fresh, max(blind_ns, late_ns)
+    if solved:
+        return Status.DEGRADED if degraded else Status.GOOD, 0.0
+    can_coast = blind_ns < setup.coast_ns + 0.5 * frames.period_ns
+    return Status.COASTING if can_coast else Status.HOLDING, blind_ns
+
+
+@inlined
+def _is_suspect(guide: Guide, limits: Limits) -> bool:
+    """It is used, but may be off by more than a jump."""
+    followed_m = guide.episode.peak_m if guide.mode == Mode.SUSPECT else 0.0
+    unmoved = guide.unmoved and guide.stillness.repeats >= SETTLED
+    return guide.trust.accepted or unmoved or max(guide.trust.hidden_m, followed_m) > limits.guide_jump_m
