@@ -14,7 +14,8 @@ from pff.compiled.jit import entry
 from pff.limits import MAX_PACKET_BYTES
 
 TEND_S = 0.2
-_send, _flush, _receive, _sleep_until = map(entry, (port.send, port.flush, port.receive, port.sleep_until))
+_send, _flush = entry(port.send), entry(port.flush)
+_receive, _sleep_until = entry(port.receive), entry(port.sleep_until)
 
 
 def prepare() -> None:

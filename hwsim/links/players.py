@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from hwsim.instrument.fringe import begin_frame, obey
+from hwsim.instrument.ordering import fence
 from hwsim.instrument.state import Instrument, Rings
 from hwsim.links.codec import Codec, Reply, read, size_of_copy, write
 from pff.bus.port import Port, clock_ns, flush, receive, send, sleep_until
@@ -81,19 +82,25 @@ def play_in_step(instrument: Instrument, rings: Rings, desk: Desk, port: Port, e
 @kernel
 def _next_due(instrument: Instrument, rings: Rings) -> float:
     """When a packet of a frame that has begun is due, or else the next frame; infinite if none is ready."""
-    post = rings.posts[instrument.sent & (len(rings.posts) - 1)]
-    if instrument.sent < instrument.posted and post.due < instrument.played:
-        return post.due
+    due = _post_due(instrument, rings)
+    if due < instrument.played:
+        return due
     return float(instrument.played) if instrument.played < instrument.released else np.inf
+
+
+@kernel
+def _post_due(instrument: Instrument, rings: Rings) -> float:
+    if instrument.sent >= instrument.posted:
+        return np.inf
+    fence()  # another thread posts them
+    return rings.posts[instrument.sent & (len(rings.posts) - 1)].due
 
 
 @kernel
 def _send_due(instrument: Instrument, rings: Rings, desk: Desk, port: Port, time: float) -> bool:
     first = instrument.sent
-    while instrument.sent < instrument.posted:
+    while _post_due(instrument, rings) <= time:
         post = rings.posts[instrument.sent & (len(rings.posts) - 1)]
-        if post.due > time:
-            break
         form = write(desk.codec, rings, post)
         for copy in range(post.copies):
             send(port, form.packet, size_of_copy(form, post, copy))
