@@ -27,7 +27,7 @@ class Link(Record):
     descriptor: int
     pinged: bool  # without heartbeats, a host that lost power looks like one with nothing to say
     silent_ns: int  # counted in beats, so that a stall of ours is not held against the peer
-    drained: bool  # the last read left nothing in the stream
+    drained: bool  # nothing more was in the stream a moment ago, which saves `receive` a system call
     blocked: bool  # the last write did not fit in it
     peer: Peer
 
@@ -105,7 +105,8 @@ def sleep_until(port: Port, until_ns: int) -> None:
     for slot in range(used):
         _watch(port, slot, port.links[slot].descriptor, _tend(port.links[slot], beats))
     wait_ns = min(max(until_ns - now_ns, 0), LONGEST_SLEEP_NS)
-    if port.timer and 0 < wait_ns < LONGEST_SLEEP_NS // 2:
+    timed = port.timer > 0 and 0 < wait_ns < LONGEST_SLEEP_NS // 2
+    if timed:
         _set_alarm(port, until_ns)
         _watch(port, used, port.timer, POLLIN)
         native.ppoll(address(port.pollfds), used + 1, 0, 0)
@@ -118,6 +119,8 @@ def sleep_until(port: Port, until_ns: int) -> None:
             _write(link)
             if happened != POLLOUT:
                 _read(link)
+        elif timed and port.pollfds[slot, 1] == POLLIN:
+            link.drained = True
 
 
 @kernel
@@ -166,7 +169,7 @@ def _receive(link: Link, packet: Bytes) -> int:
     if link.socket:
         return min(native.zmq_recv(link.socket, address(packet), len(packet), ZMQ_DONTWAIT), len(packet))
     if link.peer.ready == NONE:
-        if link.drained:  # by the read that brought the last packets, which saves a system call
+        if link.drained:
             link.drained = False
             return NONE
         if not _read(link):

@@ -1,30 +1,23 @@
 """The compiled driver. From packet to command there is no interpreter, and no lock or allocation of ours."""
 
-from typing import Annotated
-
 from pff.bus.native import sched_yield
 from pff.bus.port import Port, clock_ns, flush, receive, send, sleep_until
 from pff.compiled.intrinsics import acquire
-from pff.compiled.jit import Bytes, Record, entry, kernel
+from pff.compiled.jit import Bytes, entry, kernel
 from pff.core.intake.frames import Heard
-from pff.limits import MAX_PACKET_BYTES
 from pff.realtime.pacing import Pace, alarm_ns, must_answer, woke, yielded
 from pff.realtime.timed_cycle import Loop, finish, respond, serve, take
 from pff.wire.encode import PONG
 
 
-class Wiring(Record):
-    packet: Annotated[Bytes, MAX_PACKET_BYTES + 1]
-
-
 @entry
-def run(loop: Loop, pace: Pace, port: Port, wiring: Wiring) -> None:
+def run(loop: Loop, pace: Pace, port: Port, packet: Bytes) -> None:
     state = loop.cycle.state
     while not acquire(loop.mailbox.stop):
-        size = receive(port, wiring.packet)
+        size = receive(port, packet)
         now_ns, heard = clock_ns(port), Heard.NOTHING
         if size >= 0:
-            heard = take(loop, wiring.packet, size, now_ns)
+            heard = take(loop, packet, size, now_ns)
         if heard == Heard.PING:
             send(port, PONG, len(PONG))
             flush(port)
@@ -33,8 +26,9 @@ def run(loop: Loop, pace: Pace, port: Port, wiring: Wiring) -> None:
             loop.handed_ns = clock_ns(port)
             send(port, state.out, state.out_size)
             flush(port)
-            finish(loop, clock_ns(port))
-        elif size < 0:
+            now_ns = clock_ns(port)
+            finish(loop, now_ns)
+        if size < 0:
             _wait(loop, pace, port, now_ns)
 
 

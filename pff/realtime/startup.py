@@ -14,6 +14,7 @@ from pff.compiled.jit import cache_folder
 from pff.config import Config
 from pff.core.actions import Do, action
 from pff.core.intake.frames import Heard
+from pff.limits import MAX_PACKET_BYTES
 from pff.realtime import compiled_driver, pyzmq_driver
 from pff.realtime.handle import LoopHandle
 from pff.realtime.host import die_with_parent
@@ -34,9 +35,9 @@ def drive(handle: LoopHandle, connections: Connections) -> None:
     if not is_native():
         pyzmq_driver.run(handle, _pace(handle), connections)
         return
-    wiring = compiled_driver.Wiring.new()
+    packet = np.full(MAX_PACKET_BYTES + 1, 0, np.uint8)
     with handle.driven():
-        compiled_driver.run(handle.loop, _pace(handle), connections.port, wiring)
+        compiled_driver.run(handle.loop, _pace(handle), connections.port, packet)
 
 
 def _pace(handle: LoopHandle) -> Pace:
@@ -82,7 +83,7 @@ def _warm_up() -> None:
     handle.act(action(Do.STOP))
     count_entries(b"")
     if is_native():
-        compiled_driver.run(handle.loop, _pace(handle), Port.new(), compiled_driver.Wiring.new())
+        compiled_driver.run(handle.loop, _pace(handle), Port.new(), np.zeros(1, np.uint8))
         return
     loop, pace = handle.loop, _pace(handle)
     take(loop, np.zeros(1, np.uint8), 1, 0)
