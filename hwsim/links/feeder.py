@@ -8,6 +8,7 @@ from contextlib import suppress
 from hwsim.instrument.simulator import BLOCK, LOOKAHEAD_S, Simulator
 
 NICENESS = 5
+HURRIED_HZ = 5000  # from this rate, frames are missed if the player has to wait for the core at all
 
 
 class Feeder:
@@ -41,8 +42,11 @@ class Feeder:
             self._grade()
 
     def _keep_feeding(self) -> None:
-        with suppress(OSError):  # a batch thread never takes the core from one that is running
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        # A batch thread never takes the core from another. An idle one also gives it up at once, but a busy
+        # host can starve it, so it is used only where it is needed.
+        hurried = self._simulator.rate_hz >= HURRIED_HZ and len(os.sched_getaffinity(0)) > 1
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE if hurried else os.SCHED_BATCH, os.sched_param(0))
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), NICENESS)
         try:
             while not self._closing.wait(LOOKAHEAD_S / 3):

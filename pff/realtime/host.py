@@ -2,7 +2,9 @@
 
 import ctypes
 import os
+import platform
 import signal
+import struct
 import sys
 import threading
 from collections.abc import Callable
@@ -15,6 +17,8 @@ import zmq
 from pff.config import Host
 
 SET_DEATH_SIGNAL, SET_TIMER_SLACK, GET_TIMER_SLACK, LOCK_CURRENT = 1, 29, 30, 1
+SCHED_SETATTR = {"x86_64": 314, "aarch64": 274, "riscv64": 274}  # system calls that libc may not name
+SLICE_NS = 100_000  # the shortest
 REMEDIES = {
     "cpu": "choose a core that this process may use",
     "priority": "raise `ulimit -r` (LimitRTPRIO) or grant CAP_SYS_NICE",
@@ -48,6 +52,8 @@ def tune_thread(host: Host) -> list[Setting]:
     """Call on the loop's own thread, once everything is loaded."""
     linux = sys.platform == "linux"
     settings = _place("", threading.get_native_id() if linux else None, host.cpu, host.priority)
+    if linux:
+        _shorten_slice()
     if linux and host.timer_slack_ns:
         slack_ns = _set_timer_slack(host.timer_slack_ns)
         if os.sched_getscheduler(0) not in (
@@ -118,3 +124,14 @@ def _thread_name(thread: int) -> str:
     with suppress(OSError):
         return Path(f"/proc/self/task/{thread}/comm").read_text()
     return ""
+
+
+def _shorten_slice() -> None:
+    """Since Linux 6.12, a thread that asks for short turns takes the core at once from one with longer turns.
+
+    Its share of the core stays the same. Older kernels ignore the request.
+    """
+    number = SCHED_SETATTR.get(platform.machine())
+    if number and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        request = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, os.nice(0), 0, SLICE_NS, 0, 0)
+        ctypes.CDLL(None).syscall(ctypes.c_long(number), ctypes.c_long(0), request, ctypes.c_long(0))
