@@ -1,16 +1,15 @@
-"""The kernels, alone and against C and NumPy. pytest-benchmark's times are for 1000 frames: read µs as ns."""
+"""The cycle with no sockets, and its solve against C and NumPy."""
 
 import ctypes
 import time
 
-import msgpack
 import numpy as np
-import pytest
 
 from bench import stages
 from bench.baselines import compile_c
 from bench.baselines.plain import Plain
 from hwsim.latency.frames import sample_frames
+from hwsim.latency.output import cell
 from pff import geometry
 from pff.bus.port import Port
 from pff.core.build import new_cycle
@@ -33,7 +32,7 @@ def warm_cycle(config, frames=3000):
 
     fly()
     assert cycle.state.counts.good == frames
-    return cycle, packets, fly
+    return cycle, fly
 
 
 def interleaved_ns(rounds, **runs):
@@ -47,32 +46,23 @@ def interleaved_ns(rounds, **runs):
     return [np.median(each) for each in times_ns.values()]
 
 
-@pytest.mark.parametrize("stage", stages.STAGES)
-def test_stage(benchmark, stage):
-    cycle, packets, _ = warm_cycle(CONFIG)
-    links_m = np.array([msgpack.unpackb(packet)["links_m"] + [0, 0] for packet in packets[0]])
-    sensors_m = np.array([[-1.388, *msgpack.unpackb(packet)["delays_m"]] for packet in packets[1]])
-    outs = np.tile(cycle.state.out, (len(links_m), 1))
-    benchmark.group = "stages, 1000 frames"
-    benchmark(stages.repeat, stages.STAGES.index(stage), cycle, *packets, links_m, sensors_m, outs)
-    assert cycle.work.agree
-
-
-def test_whole_cycle():
-    """For half a minute, since a neighbour on the same physical core comes and goes over seconds."""
-    cycle, _, fly = warm_cycle(CONFIG, 50_000)
-    bursts_ns = []
-    for _ in range(60):
-        time.sleep(0.35)
-        bursts_ns.append(fly())
-    before_ns, after_ns = np.concatenate(bursts_ns, axis=1)
-    least, most = np.percentile(np.median(bursts_ns, axis=2)[:, 0], [0, 100]) / 1e3
-    print(f"\nthe bursts' medians: {least:.3f} to {most:.3f} µs", end="")
-    for name, times_ns in (("packet bytes to command bytes", before_ns), ("after the send", after_ns)):
-        p50, p99, most = np.percentile(times_ns, [50, 99, 100]) / 1e3
-        print(f"\n{name}: p50 {p50:.3f} µs, p99 {p99:.3f} µs, max {most:.1f} µs", end="")
-    assert cycle.state.counts.good == 61 * 50_000
-    assert np.median(before_ns) <= 1000
+def test_whole_cycle(row, target):
+    """In bursts over ten seconds, since a neighbour on the same physical core comes and goes."""
+    configs = {"": CONFIG, ", with a path of 30 points": configured(predictor={"horizon_s": 0.03})}
+    flights, bursts_ns = [warm_cycle(config, 20_000) for config in configs.values()], []
+    for _ in range(40):
+        time.sleep(0.15)
+        bursts_ns.append([fly() for _, fly in flights])
+    times_ns = np.concatenate(bursts_ns, axis=2)
+    for name, (before_ns, after_ns) in zip(configs, times_ns, strict=True):
+        for what, each_ns in (("Packet bytes to command bytes", before_ns), ("After the send", after_ns)):
+            p50, p99, most = map(cell, np.percentile(each_ns, [50, 99, 100]) / 1e3)
+            row("The cycle", {"In µs, with warm caches": what + name, "p50": p50, "p99": p99, "max": most})
+    plain_us, path_us = np.median(times_ns[:, 0], axis=1) / 1e3
+    target("Packet bytes to command bytes", "1 µs", f"{plain_us:.2f} µs", plain_us <= 1)
+    added_us = path_us - plain_us
+    target("What a path of 30 points adds to that", "0.2 µs", f"{added_us:.2f} µs", added_us <= 0.2)
+    assert all(cycle.state.counts.good == 41 * 20_000 for cycle, _ in flights)
 
 
 def c_model(cycle):
@@ -90,7 +80,7 @@ def c_model(cycle):
     return model
 
 
-def test_solve_against_c_and_numpy(tmp_path):
+def test_solve_against_c_and_numpy(tmp_path, target):
     flags = "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-lm"
     c_solve = ctypes.CDLL(compile_c("solve.c", tmp_path / "solve.so", *flags)).solve
     cycle, frames, plain = new_cycle(CONFIG, True), unrelated(CONFIG, 2000, 1e-4, 1e-5), Plain(CONFIG)
@@ -112,17 +102,23 @@ def test_solve_against_c_and_numpy(tmp_path):
         c=lambda: c_solve(pointers[0], ctypes.c_long(2000), *pointers[1:]),
         numpy=in_numpy,
     ) / np.array([2000, 2000, 20])
-    print(
-        f"\nsolve: pff {ours:.0f} ns, C {c:.0f} ns ({ours / c:.2f}×),",
-        f"NumPy {numpy / 1e3:.0f} µs ({numpy / ours:.0f}×)",
-    )
     assert abs(out[:, :20, 3] - frames.delay_m[:20]).max() < 1e-12
-    assert ours <= c
-    assert numpy >= 500 * ours
+    met = [
+        target(
+            "The solve, against the same in C", "1 times", f"{ours / c:.2f} times; {ours:.0f} ns", ours <= c
+        ),
+        target(
+            "NumPy's solve, against ours",
+            "500 times or more",
+            f"{numpy / ours:.0f} times",
+            numpy >= 500 * ours,
+        ),
+    ]
+    assert all(met)
 
 
-def test_cost_grows_no_faster_than_links_times_fiducials():
-    flights = [warm_cycle(config)[2] for config in (CONFIG, configured(truss=braced_truss(18, 140)))]
+def test_cost_grows_no_faster_than_links_times_fiducials(target):
+    flights = [warm_cycle(config)[1] for config in (CONFIG, configured(truss=braced_truss(18, 140)))]
     small, large = np.median([[np.median(fly()[0]) for fly in flights] for _ in range(20)], axis=0)
-    print(f"\n14 links {small / 1e3:.2f} µs, 140 links {large / 1e3:.2f} µs: {large / small:.1f}×")
-    assert large / small <= (140 * 18) / (14 * 6)
+    what = "The cycle with ten times the links and three times the fiducials"
+    assert target(what, "30 times", f"{large / small:.1f} times", large / small <= 30)

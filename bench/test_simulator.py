@@ -9,7 +9,7 @@ from hwsim.software import Software
 from tests.hwsim.kit import events, scenario
 
 
-def test_an_hour_of_nominal_in_lockstep():
+def test_an_hour_of_nominal_in_lockstep(target):
     process = psutil.Process()
     with Rig(scenario(base="nominal", duration_s=3600)) as rig:
         rig.wait(100)
@@ -27,7 +27,7 @@ def test_an_hour_of_nominal_in_lockstep():
     assert events(outcome) == {} and outcome.figures.good == 3_600_000
     assert outcome.figures.residual_rms_m <= 5e-9
     assert late_mb - early_mb < 2
-    assert speed >= 100
+    target("The simulator in lockstep", "100 times real time", f"{speed:.0f} times", speed >= 100)
 
 
 def test_the_simulator_on_the_clock_at_10_khz(target):

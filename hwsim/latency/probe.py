@@ -86,7 +86,8 @@ def answered_seq(probe: Probe, frames: Frames, size: int) -> int:
         status = number if key == STATUS else status
         estimate_m = as_float(kind, number) if key == ESTIMATE else estimate_m
         at = skip(probe.reply, at, size, probe.pending)[1]
-    right = status == 0 and abs(estimate_m - frames.estimates_m[seq % len(frames.estimates_m)]) < SAME_M
+    error_m = estimate_m - frames.estimates_m[seq % len(frames.estimates_m)]
+    right = 0 <= status <= 1 and abs(error_m) < SAME_M  # after the pause between turns, it may be 1
     return seq if right or not probe.solving else -1
 
 

@@ -60,7 +60,7 @@ def test_the_probes_frames_repeat_with_no_jump_and_only_their_right_answers_coun
         for packets in frames[:2]:
             reply = loop.feed(msgpack.packb(msgpack.unpackb(packets[seq % PATTERN]) | stamp))
         assert counted(command := msgpack.unpackb(reply)) == seq
-    for wrong in ({"status": 1}, {"status": 2}, {"seq": seq - 1}, {"estimate_m": 0.0}, {"estimate_m": None}):
+    for wrong in ({"status": 2}, {"status": 3}, {"seq": seq - 1}, {"estimate_m": 0.0}, {"estimate_m": None}):
         assert counted(command | wrong) == -1
     assert counted({"type": "guide", "seq": seq}) == -1
 
