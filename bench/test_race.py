@@ -114,7 +114,7 @@ def test_spinners(run, at_most, direct_echo):
 
 def test_what_the_default_spin_buys(run):
     entrants = pff("pff, `spin_s = 0`"), pff("pff, by default", spin_s=SPIN_S)
-    sleeper, usual = run("The default spin, unpinned", 1000, "free", *entrants)
+    sleeper, usual = run("The default spin, a core each", 1000, "apart", *entrants)
     assert ratio(usual, sleeper, "p50") <= 1.05
 
 

@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from hwsim.rig import Rig
 from hwsim.software import Software
-from hwsim.testbench.suite import find_scenarios, run_suite
+from hwsim.testbench.choosing import find_scenarios
+from hwsim.testbench.suite import run_suite
 from tests.hwsim.kit import MAX_COMPILE_S
 
 SCENARIOS = find_scenarios([] if os.environ.get("WHOLE_SUITE") else ["bad-day"])
