@@ -207,7 +207,7 @@ class Connections:
         """Until `close`."""
         link = self._stack.enter_context(self._vacant_link())
         link.socket, link.descriptor, link.peer.subscriber = made.underlying, made.FD, made.type == zmq.PUB
-        self.sockets[made.type].append((link, made))
+        self.sockets[zmq.PUB if link.peer.subscriber else zmq.SUB].append((link, made))
         set_state(link, LENT)
         return link
 

@@ -114,7 +114,7 @@ def _split(peer: Peer) -> bool:
     header = 9 if len(data) and data[0] & LONG else 2
     if len(data) < header:
         return False
-    flags, size = data[0], read_big_endian(data, 1) if header == 9 else np.int64(data[1])
+    flags, size = data[0], read_big_endian(data, 1) if header == 9 else int(data[1])
     peer.broken = flags > COMMAND | LONG or flags == COMMAND | MORE or size < 0
     kept = min(size, inbox.capacity // 2)
     if peer.broken or len(data) < header + kept:
