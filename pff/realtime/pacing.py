@@ -10,7 +10,7 @@ LONGEST_SLEEP_NS = 10_000_000  # so that an idle loop still takes actions, and s
 FRUITLESS_PACKETS = 64  # a flood may delay a command by this many packets
 BACKLOG_PACKETS = 4096  # and a backlog of frames by this many
 CROWDED_NS = 500_000  # a yield that takes longer gave the core to a task with real work
-CALM_NS = 100_000_000  # two such yields within this time mean that the core is wanted
+CALM_NS = 30_000_000  # two such yields within this time mean a wanted core; our own services wake less often
 LONGEST_PAUSE_NS = 10_000_000_000
 
 
