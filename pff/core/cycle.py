@@ -8,7 +8,7 @@ from pff.compiled.jit import Bytes, entry
 from pff.compiled.vectors import store, vec
 from pff.core.actions import follow_plan
 from pff.core.events import count_flaw
-from pff.core.intake.frames import Heard, collect, give_up, release
+from pff.core.intake.frames import Heard, collect, give_up, is_in_step, release
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review
 from pff.core.predict.track import SETTLED
@@ -39,7 +39,8 @@ def accept(cycle: Cycle, data: Bytes, size: int) -> Heard:
         return Heard.NOTHING
     heard = collect(frames, packet, links, state.counts)
     # Late samples, and those of frames that will get no answer, are used now. The rest wait for `answer`.
-    use_samples(cycle, frames.line.now_ns + (-0.5 if frames.ready else 0.5) * frames.period_ns)
+    if not is_in_step(frames):
+        use_samples(cycle, frames.line.now_ns + (-0.5 if frames.ready else 0.5) * frames.period_ns)
     if cycle.unreviewed:
         review_metrology(cycle)
     return heard
@@ -77,8 +78,8 @@ def adapt(cycle: Cycle) -> None:
     counts.skipped += max(frames.advance - 1, 0)
     oldest_ns = min(streams[GAUGES].used_ns, streams[GUIDES if frames.line.paired else GAUGES].used_ns)
     counts.incomplete += oldest_ns < frames.line.now_ns - 0.5 * frames.period_ns
-    review_metrology(cycle)
     for index in range(ROLL if state.roll_measured else 1, 3):
         review(state.guides[index].track)
+    review_metrology(cycle)
     state.setpoint.established |= state.solved and state.flex.known >= SETTLED
     release(frames)

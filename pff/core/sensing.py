@@ -202,7 +202,7 @@ def _respace(cycle: Cycle) -> None:
 def review_metrology(cycle: Cycle) -> None:
     """Add the last metrology sample to each gauge's history, and learn from it."""
     state, setup = cycle.state, cycle.setup
-    if cycle.unreviewed:
+    review(state.flex)
+    if cycle.unreviewed:  # last, so that the histories are still in the cache for the next frame
         review_gauges(state.gauges, setup.truss, setup.limits, cycle.work, state.counts)
     cycle.unreviewed = False
-    review(state.flex)

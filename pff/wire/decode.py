@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from pff.compiled.jit import Bytes, Floats, Ints, Record, entry, kernel
+from pff.compiled.jit import Bytes, Floats, Ints, Record, entry, inlined, kernel
 from pff.limits import MAX_COUNT, MAX_LINKS, MAX_NESTING, MAX_PACKET_BYTES, MIN_COUNT
 from pff.wire.tokens import Kind, as_float, read_float, skip, spelling, token, word
 
@@ -112,7 +112,7 @@ def _unsound(kind: int) -> Flaw:
     return Flaw.TOO_DEEP if kind == Kind.TOO_DEEP else Flaw.GARBLED
 
 
-@kernel
+@inlined
 def _count(kind: int, number: int) -> tuple[Flaw, int]:
     """A whole number, however it is spelt, and small enough that differences cannot overflow."""
     if kind != Kind.INTEGER:
@@ -128,7 +128,7 @@ def _reading(kind: int, number: int) -> tuple[Flaw, float]:
     return (Flaw.NONE if kind <= Kind.NIL else Flaw.WRONG_TYPE), as_float(kind, number)
 
 
-@kernel
+@inlined
 def _readings(values: Floats, kind: int, count: int, data: Bytes, at: int, size: int) -> tuple[Flaw, int]:
     if kind != Kind.ARRAY:
         return Flaw.WRONG_TYPE, at

@@ -46,6 +46,7 @@ def _first_bytes() -> Ints:
 
 
 FIRST_BYTES = _first_bytes()
+NINTH_LETTER = ord("m")  # of "metrology", the only name of more than eight
 
 
 @inlined
@@ -54,6 +55,8 @@ def token(data: Bytes, at: int, size: int) -> tuple[int, int, int]:
     if at >= size:
         return Kind.TRUNCATED.value, 0, size
     first = data[at]
+    if first >> 5 == 5 and at + (first & 31) < size:  # short text, as every key is, needs no table
+        return Kind.TEXT.value, int(first & 31), at + 1 + int(first & 31)
     kind, width, number = int(FIRST_BYTES[first, 0]), int(FIRST_BYTES[first, 1]), 0
     end = at + 1 + width
     if end > size:
@@ -110,19 +113,21 @@ def skip(data: Bytes, at: int, size: int, pending: Ints) -> tuple[int, int]:
 
 
 def spelling(text: str) -> int:
-    """A name of up to nine ASCII letters as one number, equal to what `word` reads."""
-    return sum(letter << (7 * place) for place, letter in enumerate(reversed(text.encode())))
+    """A name as the number that `word` reads: its last eight letters, negated if it has nine."""
+    return int.from_bytes(text[-8:].encode()) * (-1 if len(text) == 9 else 1)
 
 
 @inlined
 def word(data: Bytes, length: int, end: int) -> int:
     """The text that ends at `end`, as its `spelling`; 0 if it can be no name of ours."""
-    number = 0
-    if length > 9:
+    letters = min(length, 8)
+    if not 0 < length <= 9 or data[end - letters] == 0 or (length == 9 and data[end - 9] != NINTH_LETTER):
         return 0
-    for index in range(end - length, end):
-        letter = int(data[index])
-        if not 0 < letter < 128:
-            return 0
-        number = number << 7 | letter
-    return number
+    if len(data) >= 8:  # all its letters in one read
+        at = max(end - 8, 0)
+        number = (read_big_endian(data, at) << 8 * (end - letters - at)) >> 8 * (8 - letters)
+    else:
+        number = 0
+        for index in range(end - length, end):
+            number = number << 8 | int(data[index])
+    return 0 if number < 0 else -number if length == 9 else number

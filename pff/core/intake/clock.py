@@ -47,7 +47,7 @@ def phase_error_ns(clock: Clock) -> float:
     return 2.0 * JITTERS * clock.jitter_ns / sqrt(clock.fitted + 3.0)
 
 
-@kernel
+@inlined
 def follow(clock: Clock, seq: int, t_ns: int, periods: int) -> None:
     """Move on by whole periods to a stamp. One that is off the grid sets the phase afresh."""
     stamped_ns = float(t_ns - clock.offset_ns)

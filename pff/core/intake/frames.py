@@ -123,6 +123,15 @@ def _has_fallen_behind(frames: Frames, behind: int) -> bool:
     return proven
 
 
+@inlined
+def is_in_step(frames: Frames) -> bool:
+    """Is there at most the next frame's pair of samples waiting, as is usual?"""
+    line, gauges, guides = frames.line, frames.line.streams[GAUGES], frames.line.streams[GUIDES]
+    due_ns = line.now_ns + (-0.5 if frames.ready else 0.5) * frames.period_ns
+    few = gauges.waiting <= (gauges.order[0] != np.inf) and guides.waiting <= (guides.order[0] != np.inf)
+    return line.paired and few and min(gauges.order[0], guides.order[0]) >= due_ns
+
+
 @kernel
 def give_up(frames: Frames, overdue: int) -> None:
     """At a cut-off, go on to the frame that is `overdue` frames past the next, whatever has come of it."""

@@ -10,6 +10,7 @@ from typing import Annotated
 import numpy as np
 
 from pff.compiled.jit import Floats, Record, inlined, kernel, rare
+from pff.compiled.lanes import LANES, load, put
 from pff.core.intake.clock import Clock
 from pff.limits import MAX_LINKS
 from pff.wire.decode import GUIDE, METROLOGY, Packet
@@ -85,8 +86,8 @@ class Stream(Record):
 def fill(sample: Sample, packet: Packet, links: int) -> None:
     sample.seq, sample.t_ns, sample.fewest, sample.has_roll = packet.seq, packet.t_ns, 0, packet.has_roll
     if packet.type == METROLOGY:
-        for j in range(links):
-            sample.readings_m[j] = packet.links_m[j]
+        for at in range(0, links, LANES):
+            put(sample.readings_m, at, load(packet.links_m, at))
     elif packet.type == GUIDE:
         sample.readings_m[0] = packet.roll_m
         sample.readings_m[1], sample.readings_m[2] = packet.delays_m[0], packet.delays_m[1]

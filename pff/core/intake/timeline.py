@@ -2,8 +2,6 @@
 
 from typing import Annotated
 
-import numpy as np
-
 from pff.compiled.intrinsics import copy
 from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
@@ -31,7 +29,7 @@ class Timeline(Record):
     streams: Annotated[list[Stream], 3]
 
 
-@kernel
+@inlined
 def place(line: Timeline, index: int, packet: Packet, links: int, counts: Counts) -> bool:
     """File a packet in its stream. True if it is a sample that had not come before."""
     stream = line.streams[index]
@@ -236,7 +234,7 @@ def _jump(line: Timeline, index: int, aside: Sample, counts: Counts) -> None:
     copy(push(stream, clock.at_ns), aside)
 
 
-@kernel
+@inlined
 def _note_spacing(line: Timeline, index: int, t_ns: int, samples: int, counts: Counts) -> None:
     clock = line.streams[index].clock
     if is_respaced(clock, t_ns - clock.t_ns, samples):
@@ -244,7 +242,7 @@ def _note_spacing(line: Timeline, index: int, t_ns: int, samples: int, counts: C
         counts.rate_change += index == GAUGES or (index == GUIDES and not line.paired)
 
 
-@kernel
+@inlined
 def _advance(stream: Stream, seq: int, t_ns: int, periods: int) -> None:
     follow(stream.clock, seq, t_ns, periods if stream.clock.stamps else 0)
     stream.heard = (stream.heard << periods if periods < 63 else 0) | 1
@@ -256,7 +254,7 @@ def _take_old(stream: Stream, packet: Packet, links: int, behind: int, counts: C
     if behind >= 63 or stream.heard >> behind & 1:
         counts.duplicate += 1
         return False
-    stream.heard |= np.int64(1) << behind
+    stream.heard |= 1 << behind
     if at_ns < stream.used_ns:
         counts.reordered += 1
         return False

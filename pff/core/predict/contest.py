@@ -18,6 +18,7 @@ from pff.core.predict.track import (
     SETTLED,
     Filter,
     Track,
+    catch_up,
     choose,
     reach,
     restart,
@@ -48,6 +49,7 @@ def prepare(track: Track, taps: int, memory_samples: float, usual_ahead: int) ->
 @entry
 def review(track: Track) -> None:
     """Learn from the newest sample if that is still to do, and get the forecast ready for the next."""
+    catch_up(track)
     if track.unreviewed:
         _score(track)
         _teach(track)

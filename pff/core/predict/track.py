@@ -17,6 +17,7 @@ from pff.limits import MAX_AHEAD, MAX_TAPS
 HOLD, LINE, QUICK, LEARNT = range(4)  # the filters that compete
 QUICK_TAPS = 7
 NOW = WIDTH + LANES - 1  # where the newest sample is
+RECENT = NOW + 1 - LANES
 SIZE = NOW + 1 + MAX_AHEAD + 2 * LANES
 LONGEST_BRIDGE = 128  # samples; after a longer gap the past says nothing of the phase of a vibration
 SETTLED = 14  # innovations before a filter's spread can be relied on
@@ -42,6 +43,9 @@ class Track(Record):
     known: int  # past steps that were seen or bridged; -1 before the first sample
     calm: int  # steps since one that should not be learnt from
     unreviewed: int  # the gap before the newest sample, until it has been learnt from
+    behind: bool  # the samples before RECENT have yet to move on
+    moved_m: float  # by this step
+    edge_m: float  # and this one has yet to join them
     best: int
     filled: int  # how far the forecast has been worked out
     responded: int  # and the response
@@ -72,13 +76,15 @@ def gate(track: Track, gap: int) -> float:
     return min((GATE * chosen.sigma_m + track.slack_m) * track.growth[NOW + reach(track, gap)], UNKNOWN_M)
 
 
-@kernel
+@inlined
 def take(track: Track, value_m: float, gap: int) -> None:
     """Move on to a sample. The innovations of a gap are taken to be the smallest that lead to it."""
     if track.known < 0 or gap > LONGEST_BRIDGE:
         restart(track)
         track.known = 0
     else:
+        if track.behind:
+            catch_up(track)
         missed_m = innovation(track, value_m, gap)
         track.filled = reach(track, gap + track.usual_ahead)
         if gap == 1:
@@ -100,17 +106,28 @@ def _bridge(track: Track, missed_m: float, gap: int) -> None:
         squares += track.response[NOW + at] ** 2
     for at in range(gap - 1, -1, -1):
         _advance(track, missed_m * track.response[NOW + at] / squares)
+        catch_up(track)
     track.innovation_m = missed_m / sqrt(squares)
     track.slack_m = max(track.slack_m, abs(track.innovation_m), 2.0 * abs(missed_m) / gap)
 
 
-@kernel
+@inlined
 def _advance(track: Track, innovation_m: float) -> None:
-    values_m, change = track.values_m, splat(innovation_m)
-    moved_m = splat(values_m[NOW + 1] + innovation_m)
-    for at in range(NOW - track.filters[LEARNT].width - LANES + 1, NOW + track.filled, LANES):
-        put(values_m, at, fma(change, load(track.response, at), load(values_m, at + 1)) - moved_m)
+    """Move the forecast and the last few samples on by one. The older ones can wait for `catch_up`."""
+    values_m, moved_m = track.values_m, track.values_m[NOW + 1] + innovation_m
+    track.behind, track.moved_m, track.edge_m = True, moved_m, values_m[RECENT]
+    for at in range(RECENT, NOW + track.filled, LANES):
+        ahead_m = fma(splat(innovation_m), load(track.response, at), load(values_m, at + 1))
+        put(values_m, at, ahead_m - splat(moved_m))
     track.filled -= 1
+
+
+@kernel
+def catch_up(track: Track) -> None:
+    if track.behind:
+        for at in range(RECENT - track.filters[LEARNT].width, RECENT, LANES):
+            put(track.values_m, at, load(track.values_m, at + 1) - splat(track.moved_m))
+        track.values_m[RECENT - 1], track.behind = track.edge_m - track.moved_m, False
 
 
 @rare
@@ -119,6 +136,7 @@ def restart(track: Track) -> None:
     for at in range(NOW + 1):
         track.values_m[at] = 0.0
     track.known, track.unreviewed, track.slack_m, track.trend_m = -1, 0, 0.0, 0.0
+    track.behind = False
     forget_past(track, 0)
 
 
@@ -151,6 +169,7 @@ def reach(track: Track, ahead: int) -> int:
 
 @kernel
 def _extend(track: Track, ahead: int) -> None:
+    catch_up(track)
     chosen = track.filters[track.best]
     for at in range(NOW + track.filled + 1, NOW + ahead + 1):
         next_m = inner(chosen.weights, track.values_m[at - chosen.width :], chosen.width)
@@ -184,13 +203,13 @@ def _cubic(part: float) -> tuple[float, float, float, float]:
 @inlined
 def _locate(track: Track, ahead: float) -> tuple[int, float]:
     """The first of the four samples around a time, and how far that is past the second."""
-    ahead = min(max(ahead, 2.0 - track.filters[LEARNT].width), MAX_AHEAD - 2.0)
+    ahead = min(max(ahead, 2.0 - LANES), MAX_AHEAD - 2.0)
     whole = floor(ahead)
     reach(track, whole + 2)
     return NOW + whole - 1, ahead - whole
 
 
-@kernel
+@inlined
 def change(track: Track, ahead: float) -> tuple[float, float]:
     """How far the value moves in `ahead` periods from the newest sample, and its rate per period there."""
     at, part = _locate(track, ahead)

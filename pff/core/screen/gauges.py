@@ -85,7 +85,8 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.innovation_m) if work.used[j] else 0.0
         gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
-        gauges.vague += work.used[j] != 0 and is_vague(gauge, limits)
+        if is_vague(gauge, limits):
+            gauges.vague += work.used[j] != 0
         gauge.seized = value_m == gauge.history.value_m and work.used[j] != 0 and _has_stopped(gauge)
         startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled

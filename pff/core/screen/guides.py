@@ -9,7 +9,7 @@ not believed; or a hop that cannot be ruled out, which stays in the error bound.
 
 from enum import IntEnum
 
-from pff.compiled.jit import Record, inlined, kernel, rare
+from pff.compiled.jit import Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import review, start_afresh
 from pff.core.predict.track import QUICK, UNKNOWN_M, Track, change, gate, innovation, restart, take
@@ -56,7 +56,7 @@ def screen_guide(
     if not present:
         return
     note(guide.stillness, track, reading_m, guide.mode == Mode.STEADY)
-    plain = guide.mode == Mode.STEADY and guide.age == 1 and guide.stillness.still < 8
+    plain = guide.mode == Mode.STEADY and guide.age == 1 and guide.stillness.still <= guide.stillness.longest
     plain &= guide.stillness.repeats == 0 and abs(innovation(track, value_m, 1)) <= gate(track, 1) + FLOOR_M
     if plain or not limits.enabled:
         _take(guide, value_m, guide.age)
@@ -200,7 +200,7 @@ def _end(
     guide.mode = Mode.STEADY.value
 
 
-@kernel
+@inlined
 def _take(guide: Guide, value_m: float, periods: int) -> None:
     if guide.track.unreviewed:
         review(guide.track)
