@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pff.solver import Solution, Solver
     from pff.wire import packets
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Bus",
     "Client",

@@ -65,7 +65,7 @@ def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
     axes.fill_between(
         time_s, 0, 1, where=unjudged, color=GREY, alpha=0.17, lw=0, transform=along, label=label
     )
-    axes.set(xlabel="Time (s)", ylabel="Path error", yscale="log", xlim=(0, outcome.duration_s))
+    axes.set(xlabel="Time (s)", ylabel="Residual at the fringe", yscale="log", xlim=(0, outcome.duration_s))
     if (judged_m := rms_m[~unjudged & (rms_m > 0)]).size:  # the first frames have no error at all
         axes.set_ylim(bottom=max(axes.get_ylim()[0], judged_m.min() / 3))
         # A command with no rate to go by has a bound of millimetres, which would flatten all the rest.
@@ -135,7 +135,7 @@ def latency(outcome: Outcome, rate_hz: float) -> Axes | None:
     if not (curve := outcome.curves.latency):
         return None
     axes = new_axes()
-    axes.step(curve["latency_s"], curve["fraction"], color=BLUE, lw=1.4, label="tick to command")
+    axes.step(curve["latency_s"], curve["fraction"], color=BLUE, lw=1.4, label="frame due to command")
     axes.axvline(1 / rate_hz, color=RED, lw=1, ls="--", label="deadline")
     axes.set(xlabel="Latency", ylabel="Fraction of frames that took longer", xscale="log", yscale="log")
     _in_units(axes.xaxis, "s")

@@ -95,14 +95,14 @@ class RunReport:
         if figures.latency_max_s is not None:
             rows.append(
                 (
-                    "Latency, tick to command",
+                    "Latency, frame to command",
                     "p50 {latency_p50_s}, p99 {latency_p99_s}, p99.9 {latency_p999_s}, max {latency_max_s}",
                 )
             )
         rows.append(
             (
                 "Deadline misses",
-                "{misses} of {frames} frames ({answered_late} late, {answered_never} unanswered)",
+                "{misses} of {frames} frames, among them {answered_late} late and {answered_never} unanswered",
             )
         )
         rows = [(label, words(text)) for label, text in rows]

@@ -56,15 +56,10 @@ def _streams(cycle: Cycle) -> Iterator[str]:
             f"No {' or '.join(silent)} packets of the present time are coming. Check the sender and its "
             "stamps."
         )
-    elif line.now_ns > line.stepped_ns + 2 * line.patience_ns and _clocks_apart(line):
+    elif not line.paired and line.streams[GUIDES].used_ns > line.now_ns + line.patience_ns:
         yield "The guides' stamps are not on the metrology's clock. Stamp both from one clock."
     if cycle.state.wants_reference and line.begun:
         yield "The tile begins with the next frame in which both guides have a reading."
-
-
-def _clocks_apart(line: Any) -> bool:
-    gauges, guides = line.streams[GAUGES].clock, line.streams[GUIDES].clock
-    return bool(guides.stamps and abs(gauges.offset_ns - guides.offset_ns) > line.patience_ns)
 
 
 def _range(cycle: Cycle) -> Iterator[str]:
@@ -141,7 +136,7 @@ def _sensor(cycle: Cycle, index: int) -> Iterator[str]:
         )
     elif guide.unmoved:
         yield (
-            f"{name} has never changed, though the other guide has. If it is sound, command `pff ctl track`."
+            f"{name} has never changed, though other sensors have. If it is sound, command `pff ctl track`."
         )
     if trust.step_m and trust.accepted:
         yield (

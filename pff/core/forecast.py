@@ -4,6 +4,7 @@ from math import sqrt
 
 from pff.compiled.jit import inlined, kernel
 from pff.core.intake.clock import phase_error_ns
+from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import UNKNOWN_M, add_changes, change
 from pff.core.screen.bound import forecast_error_m, gauges_error_m, sensor_error_m
@@ -16,20 +17,20 @@ from pff.core.state import ROLL, Cycle
 def forecast(cycle: Cycle, lead_ns: float) -> tuple[float, float, float]:
     """The delay this long after the frame, its rate per second, and its error bound."""
     state, now_ns = cycle.state, cycle.state.frames.line.now_ns
-    period_ns, guide_period_ns = _periods_ns(cycle)
+    period_ns, guide_ns = state.frames.period_ns, guide_period_ns(state.frames)
     ahead = round((now_ns - state.flex_ns) / period_ns) + lead_ns / period_ns
     delay_m, rate_m = change(state.flex, ahead)
     delay_m, rate_m_s = delay_m + state.flex.value_m, rate_m * 1e9 / period_ns
     squares_m2 = forecast_error_m(state.flex, ahead) ** 2
     error_m = gauges_error_m(state.unchecked, cycle.setup.limits, now_ns)
-    ahead = guides_ahead(cycle, now_ns) + lead_ns / guide_period_ns
+    ahead = guides_ahead(cycle, now_ns) + lead_ns / guide_ns
     if not state.roll_measured:
         delay_m += state.unchecked.sensors[ROLL] * state.tile.roll_m
     for index in range(ROLL if state.roll_measured else 1, 3):
         guide, gain = state.guides[index], state.unchecked.sensors[index]
         reading_m, rate_m = expected(guide, ahead)
         delay_m += gain * reading_m
-        rate_m_s += gain * rate_m * 1e9 / guide_period_ns
+        rate_m_s += gain * rate_m * 1e9 / guide_ns
         squares_m2 += (gain * forecast_error_m(guide.track, guide.age + ahead)) ** 2
         error_m += abs(gain) * sensor_error_m(guide, cycle.setup.limits, ahead)
     error_m += sqrt(squares_m2) + abs(rate_m_s) * 1e-9 * _time_error_ns(cycle)
@@ -40,9 +41,9 @@ def forecast(cycle: Cycle, lead_ns: float) -> tuple[float, float, float]:
 def lay_path(cycle: Cycle, lead_ns: float) -> None:
     """The same forecast, at each point of the path."""
     state, setpoint, now_ns = cycle.state, cycle.state.setpoint, cycle.state.frames.line.now_ns
-    period_ns, guide_period_ns = _periods_ns(cycle)
+    period_ns, guide_ns = state.frames.period_ns, guide_period_ns(state.frames)
     path_m, points, first_ns = setpoint.path_m, setpoint.points, lead_ns + setpoint.step_ns
-    ahead, step = guides_ahead(cycle, now_ns) + first_ns / guide_period_ns, setpoint.step_ns / guide_period_ns
+    ahead, step = guides_ahead(cycle, now_ns) + first_ns / guide_ns, setpoint.step_ns / guide_ns
     start_m, slope_m = state.flex.value_m, 0.0
     if not state.roll_measured:
         start_m += state.unchecked.sensors[ROLL] * state.tile.roll_m
@@ -63,23 +64,17 @@ def lay_path(cycle: Cycle, lead_ns: float) -> None:
 
 @inlined
 def clocks_differ(cycle: Cycle) -> bool:
-    """Has one stream's clock stepped, so that slow guides' age is not known until the other's does?
+    """Is slow guides' age unknown?
 
-    A step back of the metrology's is plain. A step forward may have been a pause.
+    It is if they seem to come from the future. It also is just after one stream's clock has stepped, until
+    the other's does. Only a step back of the metrology's cannot have been a pause.
     """
-    line = cycle.state.frames.line
+    line, period_ns = cycle.state.frames.line, cycle.state.frames.period_ns
     apart_ns = line.streams[GAUGES].clock.offset_ns - line.streams[GUIDES].clock.offset_ns
-    if line.paired or abs(apart_ns) < 0.1 * cycle.state.frames.period_ns:
+    if line.paired or abs(apart_ns) < 0.1 * period_ns:
         return False
-    return apart_ns > 0 or line.leader != GAUGES or line.now_ns > line.stepped_ns + line.patience_ns
-
-
-@inlined
-def _periods_ns(cycle: Cycle) -> tuple[float, float]:
-    frames = cycle.state.frames
-    return frames.period_ns, frames.period_ns if frames.line.paired else frames.line.streams[
-        GUIDES
-    ].clock.period_ns
+    recent = line.now_ns <= line.stepped_ns + 2 * line.patience_ns and (apart_ns > 0 or line.leader != GAUGES)
+    return recent or line.streams[GUIDES].used_ns > line.now_ns + line.patience_ns
 
 
 @inlined

@@ -4,20 +4,22 @@ from math import inf, nan, sqrt
 
 from pff.compiled.jit import entry, inlined, kernel, rare
 from pff.compiled.vectors import Vec3, cross, dot, store, vec
+from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.stream import Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation, take
+from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation, swing_m, take
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
 from pff.core.screen.guides import Guide, Mode, expected, screen_guide
-from pff.core.screen.history import LONG_AGO
+from pff.core.screen.history import CREEP_M, LONG_AGO
 from pff.core.screen.unchecked import weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
 
 MOST_HIDDEN_SLIPS = 8
+STIRRED_M = 10e-9  # flex that is well above the gauges' noise, and that a guide must feel
 
 
 @entry
@@ -41,9 +43,9 @@ def use_samples(cycle: Cycle, before_ns: float) -> None:
 
 
 @inlined
-def _periods(stream: Stream, sample: Sample) -> tuple[int, int]:
+def _periods(stream: Stream, sample: Sample, period_ns: float) -> tuple[int, int]:
     """The fewest and the most since the stream's last sample."""
-    periods = max(round((sample.at_ns - stream.used_ns) / stream.clock.period_ns), 1) if stream.used_ns else 1
+    periods = max(round((sample.at_ns - stream.used_ns) / period_ns), 1) if stream.used_ns else 1
     stream.used_ns = sample.at_ns
     return (sample.fewest, sample.most) if sample.fewest else (periods, periods)
 
@@ -51,7 +53,7 @@ def _periods(stream: Stream, sample: Sample) -> tuple[int, int]:
 @kernel
 def _use_guides(cycle: Cycle, sample: Sample) -> None:
     state, readings_m = cycle.state, sample.readings_m
-    fewest, most = _periods(state.frames.line.streams[GUIDES], sample)
+    fewest, most = _periods(state.frames.line.streams[GUIDES], sample, guide_period_ns(state.frames))
     if state.wants_reference:
         if sample.at_ns > state.flex_ns:  # or it may be of the old tile's stars
             state.roll_measured = sample.has_roll
@@ -76,8 +78,8 @@ def _use_guides(cycle: Cycle, sample: Sample) -> None:
 @rare
 def _watch_unmoved(cycle: Cycle, guide: Guide, other: Guide) -> None:
     """A guide that is frozen from its first reading has no past to be judged by."""
-    was, stirred = guide.unmoved, abs(other.track.values_m[0]) + abs(other.track.innovation_m) > 1e-11
-    guide.unmoved = not guide.stillness.changed and guide.stillness.repeats > 0 and (was or stirred)
+    stirred = guide.unmoved or swing_m(other.track) > CREEP_M or swing_m(cycle.state.flex) > STIRRED_M
+    guide.unmoved = not guide.stillness.changed and guide.stillness.repeats > 0 and stirred
     guide.unmoved &= cycle.setup.limits.enabled
     cycle.state.counts.guide_stuck += guide.unmoved and guide.stillness.repeats == SETTLED
 
@@ -86,7 +88,7 @@ def _watch_unmoved(cycle: Cycle, guide: Guide, other: Guide) -> None:
 def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     state, setup, work = cycle.state, cycle.setup, cycle.work
     stream, gauges, counts = state.frames.line.streams[GAUGES], state.gauges, state.counts
-    fewest, most = _periods(stream, sample)
+    fewest, most = _periods(stream, sample, state.frames.period_ns)
     if state.wants_reference and not take_reference(cycle, sample):
         return
     if cycle.unreviewed:
@@ -136,10 +138,9 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
 @inlined
 def guides_ahead(cycle: Cycle, at_ns: float) -> float:
     """How many of the guides' periods a frame's time is past their last sample."""
-    line = cycle.state.frames.line
-    if line.paired:
-        return float(round((at_ns - line.streams[GUIDES].used_ns) / cycle.state.frames.period_ns))
-    return (at_ns - line.streams[GUIDES].used_ns) / line.streams[GUIDES].clock.period_ns
+    frames = cycle.state.frames
+    ahead = (at_ns - frames.line.streams[GUIDES].used_ns) / guide_period_ns(frames)
+    return float(round(ahead)) if frames.line.paired else ahead
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 from pff.compiled.jit import inlined
 from pff.core.forecast import clocks_differ
-from pff.core.intake.timeline import GUIDES
+from pff.core.intake.frames import guide_period_ns
 from pff.core.predict.track import SETTLED
 from pff.core.screen.guides import Guide, Mode
 from pff.core.screen.history import Limits
@@ -18,7 +18,6 @@ def status_of(cycle: Cycle) -> tuple[Status, float]:
     stray = frames.advance == 0 and not frames.relocked
     if state.wants_reference or state.flex.known < 0 or stray:
         return Status.HOLDING, setup.coast_ns
-    period_ns = frames.period_ns if frames.line.paired else frames.line.streams[GUIDES].clock.period_ns
     allowed_ns = 0.0 if frames.line.paired else setup.max_age_ns + 0.01 * frames.period_ns
     ahead, blind_ns = guides_ahead(cycle, frames.line.now_ns), frames.line.now_ns - state.flex_ns
     solved = abs(blind_ns) < 0.5 * frames.period_ns
@@ -27,7 +26,7 @@ def status_of(cycle: Cycle) -> tuple[Status, float]:
         guide = state.guides[index]
         if guide.track.known < 0:
             return Status.HOLDING, setup.coast_ns
-        late_ns = (ahead + guide.unbelieved) * period_ns - allowed_ns
+        late_ns = (ahead + guide.unbelieved) * guide_period_ns(frames) - allowed_ns
         fresh = late_ns <= 0.0 and (guide.believed or guide.lost)
         if index == ROLL:  # roll hardly reaches the delay, so a recent reading will do, on any fringe
             degraded |= not fresh or abs(state.unchecked.sensors[ROLL]) * guide.trust.hidden_m > 1e-9

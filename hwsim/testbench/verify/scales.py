@@ -29,7 +29,7 @@ FLOOR_M = 1e-10  # no model of a real instrument fits better
 FEWEST, MOST = 60, 20_000  # samples
 STRETCHES = 8
 NO_SCIENCE = (
-    "it takes the measured `delay_m` in `science` packets; send them, with the loop holding the fringe"
+    "it takes the measured `delay_m` in `science` packets, which needs a running loop that holds the fringe"
 )
 
 

@@ -8,7 +8,7 @@ from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.intake.pairing import Pairing, is_repeat, watch_pairing
 from pff.core.intake.stream import Mode, pop, recall, reset
-from pff.core.intake.timeline import GAUGES, GUIDES, REACH, TICKS, Timeline, place
+from pff.core.intake.timeline import GAUGES, GUIDES, REACH, TICKS, Timeline, count_alike, place
 from pff.wire.decode import GUIDE, METROLOGY, Packet
 
 STREAK = 3  # late frames in a row that prove that the instrument has fallen behind
@@ -52,9 +52,8 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
     while pop(line.streams[TICKS], np.inf) >= 0:  # a tick has nothing more to give
         pass
     if not is_new:
-        return (
-            _answer_stray(frames, packet) if index == TICKS and stream.mode == Mode.SUSPECT else Heard.NOTHING
-        )
+        stray_tick = index == TICKS and stream.mode == Mode.SUSPECT
+        return _answer_stray(frames, packet) if stray_tick else Heard.NOTHING
     if index == GUIDES and not line.paired:
         return Heard.NOTHING
     at_ns = stream.clock.at_ns
@@ -67,15 +66,14 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
     seq, t_ns = packet.seq, packet.t_ns
     if line.paired:
         other = line.streams[GUIDES - index]
-        found = recall(other, t_ns, 0.5 * frames.period_ns)
+        apart_ns = other.clock.offset_ns - stream.clock.offset_ns
+        apart_ns = apart_ns if apart_ns and count_alike(line) else 0
+        found = recall(other, t_ns + apart_ns, 0.5 * frames.period_ns)
         if found < 0 and not (late and other.clock.at_ns > at_ns - 0.5 * frames.period_ns):
             return Heard.NOTHING
         if index == GUIDES and found >= 0:  # a frame goes by its metrology's stamps
-            seq, t_ns, at_ns = (
-                gauges.samples[found].seq,
-                gauges.samples[found].t_ns,
-                gauges.samples[found].at_ns,
-            )
+            partner = gauges.samples[found]
+            seq, t_ns, at_ns = partner.seq, partner.t_ns, partner.at_ns
     if late and not _has_fallen_behind(frames, round((line.now_ns - at_ns) / frames.period_ns)):
         return Heard.NOTHING
     if late and frames.lag < SHORT_LAG:
@@ -121,6 +119,11 @@ def _has_fallen_behind(frames: Frames, behind: int) -> bool:
     if proven:
         frames.streak, frames.lag = 0, behind
     return proven
+
+
+@inlined
+def guide_period_ns(frames: Frames) -> float:
+    return frames.period_ns if frames.line.paired else frames.line.streams[GUIDES].clock.period_ns
 
 
 @inlined

@@ -102,7 +102,15 @@ def _is_astray(line: Timeline, index: int) -> bool:
     if clock.offset_ns == master.offset_ns:
         return False
     overdue = min(clock.at_ns, master.at_ns) > line.stepped_ns + line.patience_ns
-    return overdue and abs(clock.offset_ns - master.offset_ns) < line.patience_ns
+    return overdue and abs(clock.offset_ns - master.offset_ns) < line.patience_ns and not count_alike(line)
+
+
+@rare
+def count_alike(line: Timeline) -> bool:
+    """Do paired packets of one `seq` fall on one time? Then a clock that stepped alone is the odd one out."""
+    gauges, guides = line.streams[GAUGES].clock, line.streams[GUIDES].clock
+    periods = round((guides.at_ns - gauges.at_ns) / gauges.period_ns)
+    return line.paired and _counts(gauges, guides.seq, periods)
 
 
 @rare
@@ -204,10 +212,16 @@ def _jump(line: Timeline, index: int, aside: Sample, counts: Counts) -> None:
     stamped_ns, was_ns = clock.at_ns + timed * clock.period_ns, clock.offset_ns
     carries_on, forward = 0 < counted <= REACH and clock.stamps > 0, timed >= 0.5
     agree = forward and abs(timed - counted) < 0.5 + 1e-3 * counted
-    awaited = (
-        forward and _is_near(line, clock, stamped_ns) and stamped_ns >= line.now_ns - 8 * clock.period_ns
+    # Time has really passed if the loop coasted through it, or if slow guides went on sampling.
+    sampled_ns = (
+        line.streams[GUIDES].clock.at_ns - clock.period_ns if index == GAUGES and not line.paired else 0.0
     )
-    coasted = not line.lockstep and line.now_ns > clock.at_ns + (counted + 0.5) * clock.period_ns
+    coasted = (
+        max(sampled_ns, 0.0 if line.lockstep else line.now_ns)
+        > clock.at_ns + (counted + 0.5) * clock.period_ns
+    )
+    near = _is_near(line, clock, stamped_ns) or stamped_ns < sampled_ns + line.patience_ns
+    awaited = forward and near and stamped_ns >= line.now_ns - 8 * clock.period_ns
     other = _abreast(line, index, aside.t_ns)
     if other >= 0:
         clock.offset_ns = line.streams[other].clock.offset_ns

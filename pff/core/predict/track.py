@@ -187,6 +187,12 @@ def _extend(track: Track, ahead: int) -> None:
     track.filled, track.responded = ahead, max(track.responded, ahead)
 
 
+@rare
+def swing_m(track: Track) -> float:
+    """How far it has moved in all the past that it keeps."""
+    return abs(track.values_m[NOW - track.filters[LEARNT].width])
+
+
 @inlined
 def staleness(track: Track, ahead: int) -> float:
     """A filter knows less and less of a time further ahead than its taps reach back."""

@@ -28,7 +28,8 @@ class Episode(Record):
     count: int
     peak_m: float  # the largest deviation
     step_m: float  # the last change of the deviation, per period
-    rate_m: float  # the part of it that the change before bears out
+    bend_m: float  # and the last change of that
+    rate_m: float  # the part of the step that the one before bears out
     level_m: float  # the last deviation that was followed
     steady: int  # readings in a row that have kept their deviation
     jump_m: float  # the size of the jump that they began with, if they did
@@ -62,6 +63,8 @@ def extend(
     else:
         episode.steady, episode.jump_m = 0, abs(moved_m) if abs(moved_m) > jump_m else 0.0
     jerked = abs(moved_m - last_m * periods) > max(jump_m * (periods if at else 1), 0.125 * abs(moved_m))
+    jerked &= at < 2 or abs(step_m - last_m - episode.bend_m) > jump_m  # a steady push is smooth too
+    episode.bend_m = step_m - last_m
     episode.smooth = 0 if jerked else episode.smooth + 1 if at else 3
     episode.rate_m = 0.0 if step_m * last_m <= 0.0 else step_m if abs(step_m) < abs(last_m) else last_m
     episode.step_m, episode.peak_m = step_m, max(episode.peak_m, abs(deviation_m))

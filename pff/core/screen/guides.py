@@ -34,7 +34,7 @@ class Guide(Record):
     age: int  # periods since its track's newest sample
     unbelieved: int  # periods since a reading was believed
     noisy: bool  # it is stuck, but for its noise
-    unmoved: bool  # it has never changed, though the other guide has
+    unmoved: bool  # it has never changed, though other sensors have
     trust: Trust
     stillness: Stillness
     episode: Episode
@@ -99,7 +99,10 @@ def _elapsed(guide: Guide, value_m: float, fewest: int, most: int) -> int:
     track, soon, late = guide.track, guide.age + fewest, guide.age + most
     soon_m, late_m = abs(innovation(track, value_m, soon)), abs(innovation(track, value_m, late))
     fits = guide.mode == Mode.STEADY and soon_m <= leeway_m(track, soon)
-    paused = late_m < soon_m and leeway_m(track, late) < 4.0 * leeway_m(track, soon) < UNKNOWN_M
+    paused = (
+        max(late_m, 0.4 * leeway_m(track, soon)) < soon_m
+        and leeway_m(track, late) < 4.0 * leeway_m(track, soon) < UNKNOWN_M
+    )
     return fewest if fits and not paused else most
 
 

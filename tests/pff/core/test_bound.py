@@ -90,18 +90,41 @@ def test_another_step_is_accepted_after_its_time_and_dropped_when_it_is_undone()
     assert flown.error_bound_m[790] < 2 * abs(flown.error_m[790])
 
 
-@pytest.mark.parametrize("noise", [0, 1])
-@pytest.mark.parametrize("first", [0, 2100, 2500])
+@pytest.mark.parametrize(("noise", "first"), [(0, 0), (0, 2100), (0, 2500), (1, 2100), (1, 2500)])
 def test_a_frozen_guide_is_never_good(noise, first):
     flight = Flight(seconds=3.2)
     frozen = flight.guides.readings_m[first:, 0]
     frozen[:] = frozen[0] + noise * flight.guides.errors_m[first:, 0]
     flown = flight.fly()
-    if noise and not first:  # that is also what a guide at rest looks like
-        return
     assert beyond(flown, first / 1000) == 0
     assert flown.status[first + 200 :].min() > 0
     assert flight.events()["guide_stuck"] == 1
+
+
+def test_both_guides_frozen_from_the_start_are_not_good_while_the_truss_flexes():
+    flight = Flight(seconds=1)
+    flight.guides.readings_m[:] = flight.guides.readings_m[0]
+    flown = flight.fly()
+    assert (flown.status[200:] == 1).all()
+    assert not flown.beyond[200:].any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_vibration_that_fades_to_rest_is_no_freeze(seed):
+    lines = pointing(drift_m=0, seed=seed)
+    rigid = flexing(configured(), ((0, 1),))
+    flight = Flight(None, 4, lambda t_s: lines(t_s) * np.clip((2.5 - t_s) / 0.5, 0, 1)[:, None], rigid, seed)
+    flown = flight.fly()
+    assert not flown.status.any()
+    assert np.median(flown.error_bound_m[3000:]) < 20e-9
+
+
+def test_readings_of_32_bits_are_not_taken_for_stuck():
+    flight = Flight(seconds=10)
+    flight.guides.readings_m[:] = flight.guides.readings_m.astype(np.float32)
+    flown = flight.fly()
+    assert flown.solved.mean() > 0.995
+    assert flown.status[-1] == 0
 
 
 @pytest.mark.parametrize("drift_m", [0, 1e-6, 1e-5, 1e-4])

@@ -88,6 +88,7 @@ def test_guides_that_need_the_key_raise_one_event_with_their_rate(how):
     flown = (repeated(flight, True) if how == "repeated" else flight).fly()
     assert flight.events()["guide_rate"] == 1
     assert f"Set guides.rate_hz = {rate_hz}" in " ".join(flight.status()["reasons"])
+    assert not flown.beyond[flown.t_s > 0.01].any()
     assert how == "repeated" or abs(flown.estimate_error_m[flown.solved]).max() < 15e-9
 
 
@@ -126,6 +127,37 @@ def test_a_clock_that_steps_costs_no_frame_and_nothing_learnt(guide_hz, step_s):
     assert flown.solved[10:].all()
     assert flown.status[3010:].max() == 0
     assert abs(flown.error_m[2900:]).max() < 10e-9
+
+
+@pytest.mark.parametrize("sensor", ["gauges", "guides"])
+@pytest.mark.parametrize(
+    ("guide_hz", "step_s"), [*((None, s) for s in (5, 0.004, 0.001, -0.001, -0.004, -2)), (250, 5), (250, -2)]
+)
+def test_one_sensors_clock_may_step_while_the_others_carries_on(sensor, guide_hz, step_s):
+    flight = flight_at(guide_hz)
+    for stream in (flight.gauges, flight.ticks) if sensor == "gauges" else (flight.guides,):
+        stream.t_ns[stream.t_s > 3.0002] += round(step_s * 1e9)
+    flown = flight.fly()
+    assert flown.seq.tolist() == list(range(4000))
+    assert flown.solved[10:].sum() >= 3989
+    assert not flown.status[3050:].any()
+    assert abs(flown.error_m[flown.solved & (flown.t_s > 2.9)]).max() < 10e-9
+
+
+def test_guides_on_a_clock_of_their_own_are_never_good():
+    flight = flight_at(250, 1)
+    flight.guides.t_ns += 10**12
+    assert flight.fly().status.min() == 1
+    assert "not on the metrology's clock" in flight.status()["reasons"][0]
+
+
+def test_slow_guides_show_that_the_metrology_paused_alone():
+    flight = flight_at(250)
+    for stream in (flight.gauges, flight.ticks):
+        stream.sent_s[3000:3030], stream.seq[3000:] = np.nan, stream.seq[3000:] - 30
+    flown = flight.fly()
+    assert not flown.beyond.any()
+    assert not flown.status[-900:].any()
 
 
 @pytest.mark.parametrize("guide_hz", [None, 250])
