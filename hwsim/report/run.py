@@ -102,7 +102,7 @@ class RunReport:
         rows.append(
             (
                 "Deadline misses",
-                "{misses} of {frames} frames, among them {answered_late} late and {answered_never} unanswered",
+                "{misses} of {frames} frames, with {answered_late} late and {answered_never} unanswered",
             )
         )
         rows = [(label, words(text)) for label, text in rows]

@@ -5,7 +5,7 @@ from math import sqrt
 from pff.compiled.jit import inlined, kernel
 from pff.core.intake.clock import phase_error_ns
 from pff.core.intake.frames import guide_period_ns
-from pff.core.intake.timeline import GAUGES, GUIDES
+from pff.core.intake.timeline import GAUGES, GUIDES, count_alike
 from pff.core.predict.track import UNKNOWN_M, add_changes, change
 from pff.core.screen.bound import forecast_error_m, gauges_error_m, sensor_error_m
 from pff.core.screen.guides import expected, offset
@@ -64,14 +64,18 @@ def lay_path(cycle: Cycle, lead_ns: float) -> None:
 
 @inlined
 def clocks_differ(cycle: Cycle) -> bool:
-    """Is slow guides' age unknown?
+    """Is the age of the guides' readings unknown?
 
-    It is if they seem to come from the future. It also is just after one stream's clock has stepped, until
-    the other's does. Only a step back of the metrology's cannot have been a pause.
+    It is if they are slow and were not declared so, or if they seem to come from the future. It also is just
+    after one stream's clock has stepped, until the other's does.
+    Only a step back of the metrology's cannot have been a pause.
     """
     line, period_ns = cycle.state.frames.line, cycle.state.frames.period_ns
     apart_ns = line.streams[GAUGES].clock.offset_ns - line.streams[GUIDES].clock.offset_ns
-    if line.paired or abs(apart_ns) < 0.1 * period_ns:
+    if line.paired:
+        repeated = cycle.state.frames.pairing.rate_hz > 0 and cycle.state.guides[1].stillness.most_repeats > 0
+        return repeated or (abs(apart_ns) > 0.5 * period_ns and not count_alike(line))
+    if abs(apart_ns) < 0.1 * period_ns:
         return False
     recent = line.now_ns <= line.stepped_ns + 2 * line.patience_ns and (apart_ns > 0 or line.leader != GAUGES)
     return recent or line.streams[GUIDES].used_ns > line.now_ns + line.patience_ns

@@ -14,13 +14,16 @@ from pff.core.state import ROLL, Cycle
 
 @rare
 def take_reference(cycle: Cycle, sample: Sample) -> bool:
-    """False if the guides have not been read for this frame. Their last readings are in `solved_m`."""
+    """False if this frame lacks the guides, whose last readings are in `solved_m`, or too many gauges."""
     state, truss, tile, now_m = cycle.state, cycle.setup.truss, cycle.state.tile, cycle.state.solved_m
     line = state.frames.line
     age_ns = sample.at_ns - line.streams[GUIDES].used_ns
     fresh = abs(age_ns) < 0.5 * state.frames.period_ns if line.paired else age_ns <= cycle.setup.max_age_ns
     now_m[ROLL] = now_m[ROLL] if state.roll_measured else dot(vec(tile.sights[0]), vec(truss.roll.rest_m))
-    if not (fresh and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
+    spare = 6 - 3 * truss.fiducial_count
+    for j in range(truss.link_count):
+        spare += is_reading(sample.readings_m[j])
+    if not (fresh and spare >= 0 and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
         return False
     cycle.unreviewed, state.unchecked.hidden_m, state.unchecked.drift_gain = False, 0.0, 0.0
     for j in range(truss.link_count):
@@ -36,12 +39,16 @@ def take_reference(cycle: Cycle, sample: Sample) -> bool:
     store(tile.constants_m, sub(vec(now_m), rest_m))
     for index in range(3):
         guide = state.guides[index]
+        stuck = (
+            guide.mode == Mode.STUCK and abs(now_m[index] - guide.stillness.last_m) <= guide.stillness.band_m
+        )
         clear(guide.trust)
-        clear(guide.stillness)
+        if not stuck:  # a new star cannot give the old reading
+            clear(guide.stillness)
         restart(guide.track)
         take(guide.track, now_m[index], 1)
-        guide.mode, guide.age, guide.unbelieved = Mode.STEADY.value, 0, 0
-        guide.lost, guide.believed, guide.unmoved = False, True, False
+        guide.mode, guide.age, guide.unbelieved = (Mode.STUCK if stuck else Mode.STEADY).value, 0, 0
+        guide.lost, guide.believed, guide.unmoved = False, not stuck, False
     restart(state.flex)
     state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
     state.counts.tile_begun += 1

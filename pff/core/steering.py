@@ -19,12 +19,12 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         command.estimate_m = forecast(cycle, 0.0)[0]
     setpoint.interrupted |= frames.advance != 1 or frames.relocked or not state.solved
     setpoint.interrupted |= first.mode != Mode.STEADY or second.mode != Mode.STEADY
-    rateless = min(first.track.known, second.track.known) == 0
+    rateless = min(first.track.known, second.track.known) == 0  # then wait for a second sample
     if not state.tracking or status == Status.HOLDING:
         state.counts.hold += state.tracking and command.status != Status.HOLDING and frames.advance > 0
         hold(setpoint, command, _standing_m(cycle, frames.advance - 1))
         command.status = Status.HOLDING
-    elif rateless and setpoint.established and not setpoint.commanded:  # stand still for a second sample
+    elif rateless and (state.out_of_range or (setpoint.established and not setpoint.commanded)):
         hold(setpoint, command, _standing_m(cycle, max(frames.advance, 1)))
         command.status = Status.COASTING
     else:

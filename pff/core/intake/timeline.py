@@ -73,6 +73,7 @@ def _fit(line: Timeline, index: int, packet: Packet, periods: float) -> Fit:
     if whole >= 1 and clock.stamps and _is_near(line, clock, clock.at_ns + whole * clock.period_ns):
         # A counter may also start again from 0, or skip or repeat a count.
         slipped = whole == 1 and 0 <= counted <= 2 + clock.period_ns / line.streams[GAUGES].clock.period_ns
+        slipped &= stream.mode != Mode.SUSPECT  # or it may follow the packet kept aside
         counts_on = _counts(clock, packet.seq, whole) or slipped or (counted < 0 <= packet.seq < whole)
         on_grid = line.paired or off_ns <= tolerance_ns(clock) + 1e-3 * (whole - 1) * clock.period_ns
         if counts_on and on_grid and not _is_astray(line, index):
@@ -97,12 +98,12 @@ def _is_near(line: Timeline, clock: Clock, at_ns: float) -> bool:
 
 @inlined
 def _is_astray(line: Timeline, index: int) -> bool:
-    """Has this stream's clock long been apart from the metrology's, which is meant to be the same?"""
+    """Does this stream go by another offset than the metrology, although their stamps are side by side?"""
     clock, master = line.streams[index].clock, line.streams[GAUGES].clock
     if clock.offset_ns == master.offset_ns:
         return False
     overdue = min(clock.at_ns, master.at_ns) > line.stepped_ns + line.patience_ns
-    return overdue and abs(clock.offset_ns - master.offset_ns) < line.patience_ns and not count_alike(line)
+    return overdue and abs(clock.t_ns - master.t_ns) < line.patience_ns and not count_alike(line)
 
 
 @rare
@@ -139,12 +140,8 @@ def _is_vouched_for(line: Timeline, index: int, packet: Packet, whole: int) -> b
     if other >= 0 and (carries_on or apart or stream.mode == Mode.SEARCHING):
         return index != TICKS or abs(packet.seq - line.streams[other].clock.seq) <= REACH
     # A frame that is one packet has no witness to wait for, unless ticks come. In lockstep its sender waits.
-    alone = not line.paired and (
-        index == GUIDES or (index == GAUGES and not line.streams[TICKS].clock.stamps)
-    )
-    return alone and (
-        carries_on or (line.lockstep and index == GAUGES and counted != 0 and not 0 < whole <= 4)
-    )
+    alone = index == GAUGES and not line.paired and not line.streams[TICKS].clock.stamps
+    return alone and (carries_on or (line.lockstep and counted != 0 and not 0 < whole <= 4))
 
 
 @kernel
@@ -222,7 +219,12 @@ def _jump(line: Timeline, index: int, aside: Sample, counts: Counts) -> None:
     )
     near = _is_near(line, clock, stamped_ns) or stamped_ns < sampled_ns + line.patience_ns
     awaited = forward and near and stamped_ns >= line.now_ns - 8 * clock.period_ns
-    other = _abreast(line, index, aside.t_ns)
+    astray, master = _is_astray(line, index), line.streams[GAUGES].clock
+    other = -1 if agree and near and not astray else _abreast(line, index, aside.t_ns)
+    beside = index != GAUGES and line.streams[GAUGES].mode == Mode.LOCKED
+    beside &= abs(aside.t_ns - master.t_ns) < line.patience_ns
+    if other < 0 and beside and (astray or not (agree or carries_on)):  # its own past was wrong
+        other = GAUGES
     if other >= 0:
         clock.offset_ns = line.streams[other].clock.offset_ns
     elif (agree and (line.paired or counted > 2)) or (awaited and (coasted or not carries_on)):

@@ -79,7 +79,7 @@ def gate(track: Track, gap: int) -> float:
 @inlined
 def take(track: Track, value_m: float, gap: int) -> None:
     """Move on to a sample. The innovations of a gap are taken to be the smallest that lead to it."""
-    if track.known < 0 or gap > LONGEST_BRIDGE:
+    if track.known < 0 or gap > LONGEST_BRIDGE or abs(value_m - track.value_m) > UNKNOWN_M * gap:
         restart(track)
         track.known = 0
     else:

@@ -68,11 +68,21 @@ def has_seized(stillness: Stillness, track: Track, limits: Limits, expected_m: f
 
 
 @inlined
+def _is_restless(stillness: Stillness) -> bool:
+    """It is known to move, and has never been at rest for long."""
+    return stillness.runs >= SETTLED and stillness.longest < LIVELY
+
+
+@inlined
+def _has_halted(stillness: Stillness) -> bool:
+    return stillness.unexpected or stillness.sudden or stillness.brisk
+
+
+@inlined
 def missed_motion_m(stillness: Stillness) -> float:
     """If it has stopped where it should have moved, or for longer than before: the most it has missed."""
     odd = stillness.still > (3 if stillness.unexpected or stillness.sudden else stillness.longest)
-    odd &= stillness.unexpected or stillness.brisk
-    odd &= stillness.runs >= SETTLED and stillness.longest < LIVELY
+    odd &= _is_restless(stillness) and (_has_halted(stillness) or stillness.still < LIVELY)
     return 3.0 * stillness.fastest_m * (stillness.still + 4) if odd else 0.0
 
 
@@ -82,5 +92,5 @@ def has_gone_quiet(stillness: Stillness, limits: Limits, suspect: bool) -> bool:
     stillness.unexpected |= suspect
     usual = max(stillness.longest, limits.window // 2)
     overdue = stillness.still >= (1.5 if stillness.unexpected else 8.0) * usual
-    overdue &= stillness.unexpected or stillness.brisk
-    return overdue and stillness.runs >= SETTLED and stillness.repeats < stillness.still // 2
+    overdue &= stillness.repeats < stillness.still // 2
+    return overdue and _is_restless(stillness) and _has_halted(stillness)

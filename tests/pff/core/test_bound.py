@@ -119,6 +119,30 @@ def test_vibration_that_fades_to_rest_is_no_freeze(seed):
     assert np.median(flown.error_bound_m[3000:]) < 20e-9
 
 
+def test_a_slew_from_rest_to_rest_is_no_freeze():
+    flight = Flight(None, 5, pointing((), 0), flexing(configured(), ((0, 1),))).disturb(slew(1, 200e-6, 1))
+    assert not flight.fly().status[2200:].any()
+
+
+@pytest.mark.parametrize("guide_hz", [None, 250])
+@pytest.mark.parametrize("at", [0, 1, 5, 12])
+def test_an_absurd_early_reading_does_not_throw_the_setpoint(guide_hz, at):
+    flight = Flight(configured(guides={"rate_hz": guide_hz} if guide_hz else {}), 0.5)
+    flight.guides.readings_m[at, 0] = 0
+    flown = flight.fly()
+    assert not flown.beyond.any()
+    assert abs(flown.error_m).max() < 1e-3
+    assert flown.solved[100:].all()
+
+
+def test_a_new_tile_does_not_clear_a_guide_that_is_still_frozen():
+    flight = Flight(seconds=2)
+    flight.guides.readings_m[800:] = flight.guides.readings_m[800]
+    flight.fly(until_s=1.2)
+    apply(flight.cycle, action(Do.TILE, vectors=flight.config.tile.guide_stars))
+    assert not flight.fly(1.2).solved.any()
+
+
 def test_readings_of_32_bits_are_not_taken_for_stuck():
     flight = Flight(seconds=10)
     flight.guides.readings_m[:] = flight.guides.readings_m.astype(np.float32)

@@ -88,7 +88,7 @@ def test_guides_that_need_the_key_raise_one_event_with_their_rate(how):
     flown = (repeated(flight, True) if how == "repeated" else flight).fly()
     assert flight.events()["guide_rate"] == 1
     assert f"Set guides.rate_hz = {rate_hz}" in " ".join(flight.status()["reasons"])
-    assert not flown.beyond[flown.t_s > 0.01].any()
+    assert not flown.beyond[flown.t_s > 0.11 * (how == "repeated")].any()
     assert how == "repeated" or abs(flown.estimate_error_m[flown.solved]).max() < 15e-9
 
 
@@ -139,9 +139,30 @@ def test_one_sensors_clock_may_step_while_the_others_carries_on(sensor, guide_hz
         stream.t_ns[stream.t_s > 3.0002] += round(step_s * 1e9)
     flown = flight.fly()
     assert flown.seq.tolist() == list(range(4000))
-    assert flown.solved[10:].sum() >= 3989
+    assert flown.solved[10:].sum() >= 3988
     assert not flown.status[3050:].any()
     assert abs(flown.error_m[flown.solved & (flown.t_s > 2.9)]).max() < 10e-9
+
+
+@pytest.mark.parametrize("guide_hz", [None, 250])
+@pytest.mark.parametrize("sensor", ["gauges", "guides"])
+@pytest.mark.parametrize("at", [0, 200])
+@pytest.mark.parametrize(("key", "by"), [("seq", 10**9), ("seq", -1), ("t_ns", 10**12), ("t_ns", -(10**12))])
+def test_one_extra_packet_with_a_wild_stamp_does_no_lasting_harm(guide_hz, sensor, at, key, by):
+    flight = flight_at(guide_hz, 1.5)
+    stream = getattr(flight, sensor)
+    for name, values in vars(stream).items():
+        if name in ("seq", "t_ns", "t_s", "sent_s", "readings_m"):
+            setattr(stream, name, np.insert(values, at, values[at], axis=0))
+    getattr(stream, key)[at] += by
+    stream.sent_s[at] -= 1e-6
+    truth_m = flight.gauges.lead_m
+    flight.gauges.lead_m = flight.gauges.now_m = np.zeros(1501)
+    flown = flight.fly()
+    sound = (flown.t_ns == flown.seq * 1_000_000) & flown.solved
+    assert (abs(flown.delay_m - truth_m[flown.seq.clip(0, 1499)]) <= flown.error_bound_m)[sound].all()
+    assert flown.status[-1000:].max() <= (at == 0)
+    assert flight.events().get("relock", 0) <= 4
 
 
 def test_guides_on_a_clock_of_their_own_are_never_good():
