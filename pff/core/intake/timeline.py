@@ -73,7 +73,7 @@ def _fit(line: Timeline, index: int, packet: Packet, periods: float) -> Fit:
     if whole >= 1 and clock.stamps and _is_near(line, clock, clock.at_ns + whole * clock.period_ns):
         # A counter may also start again from 0, or skip or repeat a count.
         slipped = whole == 1 and 0 <= counted <= 2 + clock.period_ns / line.streams[GAUGES].clock.period_ns
-        slipped &= stream.mode != Mode.SUSPECT  # or it may follow the packet kept aside
+        slipped = slipped and (stream.mode != Mode.SUSPECT or _is_in_count(line, packet.seq, clock))
         counts_on = _counts(clock, packet.seq, whole) or slipped or (counted < 0 <= packet.seq < whole)
         on_grid = line.paired or off_ns <= tolerance_ns(clock) + 1e-3 * (whole - 1) * clock.period_ns
         if counts_on and on_grid and not _is_astray(line, index):
@@ -104,6 +104,13 @@ def _is_astray(line: Timeline, index: int) -> bool:
         return False
     overdue = min(clock.at_ns, master.at_ns) > line.stepped_ns + line.patience_ns
     return overdue and abs(clock.t_ns - master.t_ns) < line.patience_ns and not count_alike(line)
+
+
+@rare
+def _is_in_count(line: Timeline, seq: int, clock: Clock) -> bool:
+    """Would this be the metrology's `seq` at the clock's next sample?"""
+    gauges = line.streams[GAUGES].clock
+    return _counts(gauges, seq, round((clock.at_ns + clock.period_ns - gauges.at_ns) / gauges.period_ns))
 
 
 @rare

@@ -75,7 +75,7 @@ def _is_restless(stillness: Stillness) -> bool:
 
 @inlined
 def _has_halted(stillness: Stillness) -> bool:
-    return stillness.unexpected or stillness.sudden or stillness.brisk
+    return stillness.unexpected or stillness.brisk
 
 
 @inlined

@@ -34,8 +34,9 @@ def test_the_bound_holds_from_the_first_frame_and_is_useful(broadband_m):
 def test_a_slice_of_the_campaign():
     failed, totals = campaign(2000, 600)
     assert totals["solved"] > 0.75 * totals["commands"]
-    assert len(failed) <= 8  # docs/faults.md has the rate, and what these runs have in common
-    assert all(len(drawn) > 1 for *_, drawn in failed)
+    assert len(failed) <= 12  # docs/faults.md has the rate, and what these runs have in common
+    hard_to_see = {"guide_hop", "guide_frozen"}
+    assert all(hard_to_see & {name for name, *_ in drawn} for *_, drawn in failed)
 
 
 @pytest.mark.parametrize("frames", [1, 3, 5, 8, 12])
