@@ -10,7 +10,7 @@ from pff.limits import MAX_NESTING, MAX_PACKET_BYTES
 from pff.wire.tokens import Kind, as_float, skip, spelling, token, word
 
 # `word` reads at most nine letters, so estimate_m is known by its last nine.
-SEQ, STATUS, ESTIMATE = map(spelling, ("seq", "status", "stimate_m"))
+SEQ, STATUS, ESTIMATE = map(spelling, ("seq", "status", "timate_m"))
 KIND_AT = 6
 METROLOGY_MARK = 0xA9  # the length of the word "metrology", which follows the key "type"
 LINGER_NS = 20_000_000  # for the last replies
@@ -80,7 +80,7 @@ def answered_seq(probe: Probe, frames: Frames, size: int) -> int:
     seq, status, estimate_m = -1, -1, 0.0
     for _ in range(min(keys, size) if kind == Kind.MAP else 0):
         kind, length, at = token(probe.reply, at, size)
-        key = word(probe.reply, min(length, 9), at) if kind == Kind.TEXT else 0
+        key = word(probe.reply, min(length, 8), at) if kind == Kind.TEXT else 0
         kind, number, _ = token(probe.reply, at, size)
         seq = number if key == SEQ else seq
         status = number if key == STATUS else status

@@ -9,6 +9,7 @@ from pff.core.predict.track import restart, take
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
 from pff.core.screen.guides import Mode
 from pff.core.screen.history import is_reading
+from pff.core.screen.trust import taken_off_m
 from pff.core.state import ROLL, Cycle
 
 
@@ -39,11 +40,13 @@ def take_reference(cycle: Cycle, sample: Sample) -> bool:
     store(tile.constants_m, sub(vec(now_m), rest_m))
     for index in range(3):
         guide = state.guides[index]
+        # A guide that froze on the old star, and still reads the same, has not locked on the new one.
+        frozen_m = abs(now_m[index] - taken_off_m(guide.trust, cycle.setup.limits) - guide.track.value_m)
         stuck = (
-            guide.mode == Mode.STUCK and abs(now_m[index] - guide.stillness.last_m) <= guide.stillness.band_m
+            guide.mode == Mode.STUCK and frozen_m <= guide.stillness.band_m + cycle.setup.limits.guide_jump_m
         )
         clear(guide.trust)
-        if not stuck:  # a new star cannot give the old reading
+        if not stuck:
             clear(guide.stillness)
         restart(guide.track)
         take(guide.track, now_m[index], 1)

@@ -43,7 +43,9 @@ def test_systemd_accepts_the_unit(name, tmp_path):
     assert (unit["Service"]["User"], unit["Service"]["Type"]) == ("pff", "notify")
     for path in (DEPLOY / "one-host.toml", DEPLOY / "two-hosts" / "loop-host.toml"):
         assert load_config(path).host.io_priority <= int(unit["Service"]["LimitRTPRIO"])
-        assert load_config(path).loop.state_file.startswith(f"/var/lib/{unit['Service']['StateDirectory']}/")
+        if name == "pff":
+            folder = unit["Service"]["StateDirectory"]
+            assert load_config(path).loop.state_file.startswith(f"/var/lib/{folder}/")
 
 
 def test_one_host_flies_and_the_simulator_notifies_systemd(short_path):

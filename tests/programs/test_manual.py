@@ -57,7 +57,7 @@ def test_the_tutorial_commands(short_path):
     script = ""
     for language, text, before in blocks(ROOT / "docs/tutorial.md"):
         if language == "toml":
-            (short_path / re.findall(r"this as `(.+?)`", before)[-1]).write_text(text)
+            (short_path / re.findall(r"this as\s`(.+?)`", before)[-1]).write_text(text)
         elif language == "sh":
             script += text
     status, said = shell(script, short_path)

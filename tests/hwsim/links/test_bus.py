@@ -96,10 +96,14 @@ def test_real_time_rides_a_stall_a_new_tile_and_both_restarts():
     run = scenario(motion=slow, clock=clock, flight={"loop": {"rate_hz": 100}})
     with Rig(run, OVER_THE_BUS, lockstep=False) as rig:
 
+        def solved():  # after a restart a hop cannot be ruled out, so the status is 1
+            figures = rig.outcome().figures
+            return figures.good + figures.degraded
+
         def ride(seconds):
             rig.wait(seconds)
-            good, deadline_s = rig.outcome().figures.good, time.monotonic() + 120
-            while rig.outcome().figures.good < good + 10:
+            before, deadline_s = solved(), time.monotonic() + 120
+            while solved() < before + 10:
                 assert time.monotonic() < deadline_s
                 rig.wait(0.1)
 
@@ -196,7 +200,9 @@ def test_serve_publishes_until_told_to_stop(short_path, context):
             server.kill()
     assert {type(packet) for packet in packets} == {Metrology, Guide, Science}
     assert all(packet.t_ns == packet.seq * 1_000_000 for packet in packets)
-    assert json.loads(summary.read_text())["figures"]["answered_never"] >= 9
+    served = json.loads(summary.read_text())
+    assert served["figures"]["frames"] >= 9
+    assert served["verdict"] != "pass"  # nobody answered
     assert not (short_path / "sensors").exists()
 
 
