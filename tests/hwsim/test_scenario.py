@@ -98,7 +98,7 @@ def test_the_demo_shows_error_latency_and_misses(hwsim, tmp_path):
     done = hwsim("run", "ideal", "--duration", 1, "--report", page, "--timeout", 60, "--start-timeout", 600)
     assert done.status == 0, done.err
     assert re.search(r"Delay error.*pm.*p50 .*p99 .*Deadline misses +\d+ of 1,000 frames", done.out, re.S)
-    assert "frame to command" in page.read_text() and "Deadline misses" in page.read_text()
+    assert "frame due to command" in page.read_text() and "late wake" in page.read_text()
 
 
 def test_exit_statuses(hwsim, tmp_path):
