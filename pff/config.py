@@ -100,12 +100,15 @@ class Screen(Section, frozen=True):
     max_flex_m: float = 2e-4
     reacquire_s: float | None = None  # after which a guide's lasting step is accepted; None: never
     drift_m_s: float = 2e-8  # the fastest that a gauge is taken to drift while nothing checks it
+    hop_s: float = 0.012  # the longest that a guide's hop takes
 
 
 class Guides(Section, frozen=True):
     rate_hz: float | None = None  # None: one guide packet in each frame, with the frame's `seq`
     max_age_s: float | None = None  # None: two guide periods and 5 ms
     wavelength_m: float | None = None  # with it, a hop of whole fringes is repaired
+    hops: bool = True  # false: the guides cannot change fringe unseen, so every step is motion
+    lock_s: float = 0.02  # the tracker keeps its fringe through a dropout this long
 
 
 class Observation(Section, frozen=True):

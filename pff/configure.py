@@ -40,6 +40,8 @@ RANGES: dict[str, tuple[float, float]] = {
     "predictor.horizon_s": (0, 10),
     "guides.max_age_s": (0, 3600),
     "guides.wavelength_m": (1e-8, 1),
+    "guides.lock_s": (0, 3600),
+    "screen.hop_s": (0, 10),
     "screen.reacquire_s": (0, 3600),
     "screen.drift_m_s": (0, 1),
     "screen.slip_m": (1e-9, 1),

@@ -84,6 +84,7 @@ class Flight:
         self.sensors = {
             "noise_m": 2e-9,
             "gauge_noise_m": 1e-10,
+            "group_noise_m": None,  # no group delays are sent
             "jitter_s": 0,
             "phase_s": 0,
             "latency_s": 0,
@@ -114,6 +115,9 @@ class Flight:
         self.gauges.readings_m = ((2 * link_m + moved_m) * moved_m).sum(2) / lengths_m
         self.gauges.readings_m += self.random.normal(0, self.sensors["gauge_noise_m"], lengths_m.shape)
         self.guides.errors_m = self.random.normal(0, self.sensors["noise_m"], (len(self.guides.t_s), 2))
+        self.guides.group_errors_m = np.random.default_rng([seed, 1]).normal(
+            0, self.sensors["group_noise_m"] or 0, self.guides.errors_m.shape
+        )
         self._poses = {
             "guides": pose(self.guides.t_s, config.truss.guide),
             "now": pose(self.gauges.t_s, config.truss.science),
@@ -139,9 +143,9 @@ class Flight:
         for rotation in rotations:
             for pose in self._poses.values():
                 pose.rotation = pose.rotation + rotation(pose.t_s)
-        self.guides.readings_m = (
-            self._seen(self._poses["guides"], self.config.tile.guide_stars) + self.guides.errors_m
-        )
+        true_m = self._seen(self._poses["guides"], self.config.tile.guide_stars)
+        self.guides.readings_m = true_m + self.guides.errors_m
+        self.guides.group_m = true_m + self.guides.group_errors_m
         self.gauges.now_m, self.gauges.lead_m = (
             self._seen(self._poses[k], self.config.tile.target) for k in ("now", "lead")
         )
@@ -173,10 +177,11 @@ class Flight:
 
     def packets(self, from_s=-np.inf, until_s=np.inf):
         """Rows of bytes in the order of sending, their sizes, when each is sent, and which frame it is of."""
+        group_delays = {"group_delays_m": self.guides.group_m} if self.sensors["group_noise_m"] else {}
         parts = [
-            _rows(self.gauges, "metrology", "links_m", self.gauges.readings_m),
-            _rows(self.guides, "guide", "delays_m", self.guides.readings_m),
-            _rows(self.ticks, "tick", "unused", np.zeros((len(self.ticks.seq), 0))),
+            _rows(self.gauges, "metrology", links_m=self.gauges.readings_m),
+            _rows(self.guides, "guide", delays_m=self.guides.readings_m, **group_delays),
+            _rows(self.ticks, "tick"),
         ]
         sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
         rows, ends = np.zeros((len(sizes), max(sizes)), np.uint8), np.cumsum([len(part) for part in parts])
@@ -217,33 +222,25 @@ class Flight:
         return {name: int(counts[name]) for name in counts.dtype.names[5:] if counts[name]}
 
 
-def _rows(stream, kind, key, readings_m):
-    count, words = readings_m.shape[1], [msgpack.packb(word) for word in ("type", kind, "seq", "t_ns", key)]
-    texts = [
-        b"\x84" + b"".join(words[:3]) + b"\xd3",
-        words[3] + b"\xd3",
-        words[4] + b"\xdc" + count.to_bytes(2),
+def _rows(stream, kind, **readings_m):
+    """Each sample's packet as a row of bytes, with every number spelt in eight."""
+
+    def text(*words, then=b""):
+        spelt = b"".join(word if isinstance(word, bytes) else msgpack.packb(word) for word in words) + then
+        return np.tile(np.frombuffer(spelt, np.uint8), (len(stream.seq), 1))
+
+    def number(values, dtype):
+        return values.astype(dtype)[:, None].view(np.uint8)
+
+    parts = [
+        text(bytes([0x83 + len(readings_m)]), "type", kind, "seq", then=b"\xd3"),
+        number(stream.seq, ">i8"),
     ]
-    fields = [(f"text{k}", f"V{len(text)}") for k, text in enumerate(texts)]
-    number = np.dtype([("tag", "u1"), ("value", ">f8")])
-    layout = [
-        fields[0],
-        ("seq", ">i8"),
-        fields[1],
-        ("t_ns", ">i8"),
-        fields[2],
-        ("readings", number, (count,)),
-    ]
-    rows = np.zeros(len(stream.seq), layout)
-    for k, text in enumerate(texts):
-        rows[f"text{k}"] = np.void(text)
-    rows["seq"], rows["t_ns"], rows["readings"]["tag"], rows["readings"]["value"] = (
-        stream.seq,
-        stream.t_ns,
-        0xCB,
-        readings_m,
-    )
-    return rows.view(np.uint8).reshape(len(rows), -1)
+    parts += [text("t_ns", then=b"\xd3"), number(stream.t_ns, ">i8")]
+    for key, values in readings_m.items():
+        parts.append(text(key, then=b"\xdc" + values.shape[1].to_bytes(2)))
+        parts += [part for column in values.T for part in (text(b"\xcb"), number(column, ">f8"))]
+    return np.hstack(parts)
 
 
 @entry

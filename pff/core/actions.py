@@ -72,7 +72,7 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
         lift_doubts(state.gauges, cycle.setup.truss, Doubt.OWN)
         state.unchecked.hidden_m, state.unchecked.since_ns = 0.0, state.frames.line.now_ns
         for index in range(3):
-            believe(state.guides[index])
+            believe(state.guides[index], cycle.setup.limits, state.counts)
     elif action.kind == Do.TARGET:
         _leave_plan(cycle)
         _point(cycle, _unit(action.vectors[0]))

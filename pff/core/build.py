@@ -11,14 +11,17 @@ from pff.core.intake.frames import Frames
 from pff.core.intake.stream import RING
 from pff.core.intake.timeline import GUIDES
 from pff.core.predict.contest import prepare
-from pff.core.screen.episode import SPREAD, WINDOW
-from pff.core.screen.history import Limits
+from pff.core.screen.limits import Limits
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import STRIDE, Span, Truss
 from pff.core.state import Cycle, State
 from pff.limits import MAX_AHEAD
 from pff.wire.encode import template
 from pff.wire.packets import Status
+
+FRINGE_M = 500e-9  # the smallest hop to rule out when the wavelength is not known
+LEAST_HOP = 2  # samples. A hop begins between two, so it shows in one more than its length
+FEW = 4  # wild samples that may be a glitch, even of a guide that cannot hop
 
 
 def new_cycle(config: Config, lockstep: bool) -> Cycle:
@@ -63,11 +66,15 @@ def fill_cycle(cycle: Cycle, config: Config, lockstep: bool) -> None:
 def fill_limits(limits: Limits, config: Config) -> None:
     for name in set(limits.dtype.names or ()) & set(config.screen.__struct_fields__):
         setattr(limits, name, getattr(config.screen, name))
-    reacquire_s, share = config.screen.reacquire_s, config.guide_rate_hz / config.loop.rate_hz
-    limits.wavelength_m = config.guides.wavelength_m or 0.0
-    limits.reacquire = math.inf if reacquire_s is None else reacquire_s * config.guide_rate_hz
-    limits.aliasing = 0.5 * (1 - share) ** 4
-    limits.spread, limits.window = max(math.ceil(SPREAD * share), 2), max(math.ceil(WINDOW * share), 12)
+    guides, reacquire_s, rate_hz = config.guides, config.screen.reacquire_s, config.guide_rate_hz
+    limits.hops, limits.wavelength_m = guides.hops, guides.wavelength_m or 0.0
+    limits.fringe_m, limits.second = guides.wavelength_m or FRINGE_M, rate_hz
+    limits.aliasing = 0.5 * (1 - rate_hz / config.loop.rate_hz) ** 4
+    limits.reacquire = math.inf if reacquire_s is None else reacquire_s * rate_hz
+    limits.lock = math.ceil(round(guides.lock_s * rate_hz, 6))
+    # A forecast has a gate for half of its reach, and a step takes three times as long as its hop.
+    limits.hop = min(max(round(config.screen.hop_s * rate_hz) + 1, LEAST_HOP), MAX_AHEAD // 6)
+    limits.stay = 2 * limits.hop if guides.hops else max(limits.hop // 3, FEW)
 
 
 def _fill_frames(frames: Frames, config: Config, lockstep: bool) -> None:
@@ -91,6 +98,7 @@ def _fill_tracks(state: State, config: Config) -> None:
     taps = min(max(round(2 * given.taps * rate_hz / config.loop.rate_hz), 24), given.taps)
     ahead_s += 0.0 if config.guides.rate_hz is None else config.guide_max_age_s
     for guide in state.guides:
+        guide.group.datum_m = 0.0 if config.guides.wavelength_m else np.nan
         prepare(
             guide.track,
             taps,

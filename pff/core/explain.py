@@ -9,7 +9,10 @@ from pff.compiled.lanes import LANES
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import UNKNOWN_M
 from pff.core.screen.gauges import Health
-from pff.core.screen.guides import Mode
+from pff.core.screen.group_delay import is_heard
+from pff.core.screen.guides import Guide
+from pff.core.screen.limits import Limits
+from pff.core.screen.trust import is_unsure
 from pff.core.solve.truss import BLIND
 from pff.core.state import ROLL, Cycle
 
@@ -123,34 +126,45 @@ def _truss(cycle: Cycle) -> Iterator[str]:
 
 def _sensor(cycle: Cycle, index: int) -> Iterator[str]:
     guide, name, limits = cycle.state.guides[index], SENSORS[index], cycle.setup.limits
-    trust = guide.trust
     if guide.lost:
         yield f"{name} gives no reading. Check that it is locked on its star."
-    elif guide.mode == Mode.STUCK:
-        seen = "shows only noise where it used to move" if guide.noisy else "repeats one reading"
+    elif guide.stillness.frozen:
+        seen = "repeats one reading" if guide.stillness.repeats else "shows only noise where it used to move"
         yield f"{name} is stuck: it {seen}. It is believed again when it moves, or after `pff ctl track`."
-    elif guide.mode == Mode.SUSPECT and guide.episode.peak_m > limits.guide_jump_m:
-        yield (
-            f"{name} left its forecast by {_length(guide.episode.peak_m)}. The loop waits to see what is "
-            "left."
-        )
+    elif (peak_m := guide.departure.peak_m) > limits.guide_jump_m:
+        yield f"{name} left its forecast by {_length(peak_m)}. The loop waits to see what is left."
     elif guide.unmoved:
         yield (
             f"{name} has never changed, though other sensors have. If it is sound, command `pff ctl track`."
         )
-    if trust.step_m and trust.accepted:
-        yield (
-            f"{name} stepped by {_length(trust.step_m)}, which was accepted after screen.reacquire_s. {VOUCH}"
+    if guide.trust.step_m or is_unsure(guide.trust, limits):
+        yield f"{name} {_doubt(guide, limits)}. {_remedy(guide, limits, index)}"
+
+
+def _doubt(guide: Guide, limits: Limits) -> str:
+    trust = guide.trust
+    if trust.step_m:
+        return f"stepped by {_length(trust.step_m)}" + (
+            ", which may be real" if trust.accepted else " and stayed"
         )
-    elif trust.step_m:
-        keys = "screen.reacquire_s" if limits.wavelength_m else "guides.wavelength_m or screen.reacquire_s"
-        yield (
-            f"{name} stepped by {_length(trust.step_m)} and stayed. {VOUCH} With {keys} the loop can "
-            "recover alone."
-        )
-    elif trust.hidden_m > limits.guide_jump_m:
-        size = f" by up to {_length(trust.hidden_m)}" if trust.hidden_m < UNKNOWN_M else ""
-        yield f"{name} may have hopped{size} in a gap or a disturbance. {VOUCH}"
+    size = f" by up to {_length(trust.doubt_m)}" if trust.doubt_m < UNKNOWN_M else ""
+    return f"may have hopped{size}" + (f" in a gap of {trust.gap / limits.second:.3g} s" if trust.gap else "")
+
+
+def _remedy(guide: Guide, limits: Limits, index: int) -> str:
+    """What settles this doubt, and which setting would have spared it."""
+    trust, group = guide.trust, guide.group
+    if is_heard(group, limits):
+        off_m = group.mean_m - np.nan_to_num(group.datum_m)
+        then = "" if limits.wavelength_m else " Set guides.wavelength_m to repair hops."
+        return f"It is {_length(off_m)} from its group delay. If that does not settle it, begin a tile.{then}"
+    if index == ROLL:
+        return VOUCH
+    if trust.step_m and not trust.accepted:
+        key = "screen.reacquire_s" if limits.wavelength_m else "guides.wavelength_m or screen.reacquire_s"
+        return f"{VOUCH} To recover alone, send group_delays_m, or set {key}."
+    longer = ", raise guides.lock_s if it keeps its fringe so long," if trust.gap else ","
+    return f"{VOUCH} To settle this alone, send group_delays_m{longer} or set guides.hops = false if it cannot hop."
 
 
 def _gauges(cycle: Cycle) -> Iterator[str]:

@@ -73,7 +73,7 @@ def clocks_differ(cycle: Cycle) -> bool:
     line, period_ns = cycle.state.frames.line, cycle.state.frames.period_ns
     apart_ns = line.streams[GAUGES].clock.offset_ns - line.streams[GUIDES].clock.offset_ns
     if line.paired:
-        repeated = cycle.state.frames.pairing.rate_hz > 0 and cycle.state.guides[1].stillness.most_repeats > 0
+        repeated = cycle.state.frames.pairing.rate_hz > 0 and cycle.state.guides[1].stillness.has_repeated
         return repeated or (abs(apart_ns) > 0.5 * period_ns and not count_alike(line))
     if abs(apart_ns) < 0.1 * period_ns:
         return False

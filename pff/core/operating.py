@@ -13,9 +13,9 @@ from msgspec import Struct
 from pff.config import Vec3
 from pff.core.build import sensor_gains_of
 from pff.core.predict.track import UNKNOWN_M
+from pff.core.screen.freeze import SURE, restore_frozen
 from pff.core.screen.gauges import Doubt, Health
-from pff.core.screen.guides import Mode
-from pff.core.screen.history import LONG_AGO
+from pff.core.screen.limits import LONG_AGO
 from pff.core.state import Cycle
 from pff.errors import InputError
 
@@ -36,6 +36,7 @@ class SensorState(Struct, frozen=True, forbid_unknown_fields=True):
     accepted: bool = False
     hidden_m: float = 0.0
     frozen_m: tuple[float, float] | None = None  # the reading that it is stuck at, and the noise about it
+    datum_m: float | None = 0.0  # its delay less its group delay on the right fringe; None if not yet known
 
 
 class Operating(Struct, frozen=True, forbid_unknown_fields=True):
@@ -79,7 +80,7 @@ def operating_state(cycle: Cycle) -> Operating:
         (_sensor(cycle, 0), _sensor(cycle, 1), _sensor(cycle, 2)),
         tuple(gauges),
         float(command.delay_m),
-        bool(state.flex_ns > 0 or state.guides[1].trust.hidden_m > 0),
+        bool(state.flex_ns > 0 or state.gauges.each[0].history.readings > 0),
         float(state.unchecked.hidden_m),
         int(command.observation),
         int(command.tile),
@@ -92,7 +93,7 @@ def operating_state(cycle: Cycle) -> Operating:
 def _sensor(cycle: Cycle, index: int) -> SensorState:
     tile, guide = cycle.state.tile, cycle.state.guides[index]
     trust, still = guide.trust, guide.stillness
-    frozen_m = (float(still.anchor_m), float(still.band_m)) if guide.noisy else (float(still.last_m), 0.0)
+    frozen_m = (float(still.last_m), 0.0) if still.repeats else (float(still.mean_m), float(still.band_m))
     return SensorState(
         tuple(tile.sights[index].tolist()),
         float(tile.constants_m[index]),
@@ -100,8 +101,9 @@ def _sensor(cycle: Cycle, index: int) -> SensorState:
         float(trust.step_m),
         float(trust.step_error_m),
         bool(trust.accepted),
-        float(trust.hidden_m),
-        frozen_m if guide.mode == Mode.STUCK else None,
+        float(trust.doubt_m),
+        frozen_m if still.frozen >= SURE else None,
+        None if math.isnan(guide.group.datum_m) else float(guide.group.datum_m),
     )
 
 
@@ -136,21 +138,16 @@ def resume(cycle: Cycle, operating: Operating, unseen: bool = True) -> None:
         )
         gauge.reference_m = math.nan if kept.reference_m is None else kept.reference_m
         gauge.history.readings, gauge.history.age = (1, LONG_AGO) if unseen else (0, 0)
+    may_have_hopped = unseen and bool(cycle.setup.limits.hops)
     for index, (guide, sensor) in enumerate(zip(state.guides, operating.sensors, strict=True)):
-        trust, still = guide.trust, guide.stillness
+        trust = guide.trust
         tile.sights[index], tile.constants_m[index] = sensor.sight, sensor.constant_m
         trust.hops, trust.step_m, trust.step_error_m = sensor.hops, sensor.step_m, sensor.step_error_m
-        trust.accepted, trust.hidden_m = sensor.accepted, UNKNOWN_M if unseen else sensor.hidden_m
+        trust.accepted, trust.doubt_m = sensor.accepted, UNKNOWN_M if may_have_hopped else sensor.hidden_m
+        guide.group.datum_m = math.nan if sensor.datum_m is None else sensor.datum_m
         if sensor.frozen_m:
-            guide.mode, guide.noisy, still.readings, still.changed = (
-                Mode.STUCK,
-                sensor.frozen_m[1] > 0,
-                1,
-                True,
-            )
-            still.anchor_m, still.band_m = sensor.frozen_m
-            still.last_m = still.anchor_m
-    state.counts.guide_unsure += unseen
+            restore_frozen(guide.stillness, *sensor.frozen_m)
+    state.counts.guide_unsure += may_have_hopped
     state.unchecked.sensors[:] = sensor_gains_of(cycle.setup.truss, tile)
 
 
@@ -166,6 +163,7 @@ def _check(cycle: Cycle, operating: Operating) -> None:
     directions = np.array([operating.target, *(sensor.sight for sensor in sensors)])
     numbers = [operating.roll_m, operating.delay_m, operating.gauges_hidden_m, operating.dwelt_ns * 1e-12]
     numbers += [n for s in sensors for n in (s.constant_m, s.hops, s.step_m, s.step_error_m, s.hidden_m)]
+    numbers += [n for s in sensors for n in (s.datum_m or 0.0, *(s.frozen_m or ()))]
     numbers += [gauge.slips * 1e-9 for gauge in operating.gauges] + [
         operating.observation * 1e-9,
         operating.tile * 1e-9,

@@ -1,15 +1,13 @@
 """The start of a tile: the readings of one frame become the reference that all later ones count from."""
 
-from pff.compiled.intrinsics import clear
 from pff.compiled.jit import rare
 from pff.compiled.vectors import dot, store, sub, vec
 from pff.core.intake.stream import Sample
 from pff.core.intake.timeline import GUIDES
-from pff.core.predict.track import restart, take
+from pff.core.predict.track import restart
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
-from pff.core.screen.guides import Mode
-from pff.core.screen.history import is_reading
-from pff.core.screen.trust import taken_off_m
+from pff.core.screen.guides import begin_tile
+from pff.core.screen.limits import is_reading
 from pff.core.state import ROLL, Cycle
 
 
@@ -39,19 +37,7 @@ def take_reference(cycle: Cycle, sample: Sample) -> bool:
     rest_m = tile.roll_m, dot(vec(tile.sights[1]), guide_m), dot(vec(tile.sights[2]), guide_m)
     store(tile.constants_m, sub(vec(now_m), rest_m))
     for index in range(3):
-        guide = state.guides[index]
-        # A guide that froze on the old star, and still reads the same, has not locked on the new one.
-        frozen_m = abs(now_m[index] - taken_off_m(guide.trust, cycle.setup.limits) - guide.track.value_m)
-        stuck = (
-            guide.mode == Mode.STUCK and frozen_m <= guide.stillness.band_m + cycle.setup.limits.guide_jump_m
-        )
-        clear(guide.trust)
-        if not stuck:
-            clear(guide.stillness)
-        restart(guide.track)
-        take(guide.track, now_m[index], 1)
-        guide.mode, guide.age, guide.unbelieved = (Mode.STUCK if stuck else Mode.STEADY).value, 0, 0
-        guide.lost, guide.believed, guide.unmoved = False, not stuck, False
+        begin_tile(state.guides[index], cycle.setup.limits, now_m[index])
     restart(state.flex)
     state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
     state.counts.tile_begun += 1

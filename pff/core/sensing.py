@@ -5,21 +5,23 @@ from math import inf, nan, sqrt
 from pff.compiled.jit import entry, inlined, kernel, rare
 from pff.compiled.vectors import Vec3, cross, dot, store, vec
 from pff.core.intake.frames import guide_period_ns
-from pff.core.intake.stream import Sample, Stream, pop
+from pff.core.intake.stream import GROUP_DELAYS, Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
 from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation, swing_m, take
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
-from pff.core.screen.guides import Guide, Mode, expected, screen_guide
-from pff.core.screen.history import CREEP_M, LONG_AGO
+from pff.core.screen.guides import Guide, expected, screen_guide
+from pff.core.screen.history import CREEP_M
+from pff.core.screen.limits import LONG_AGO
 from pff.core.screen.unchecked import weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
 
 MOST_HIDDEN_SLIPS = 8
 STIRRED_M = 10e-9  # flex that is well above the gauges' noise, and that a guide must feel
+COARSE = 4.0  # last digits of a 32-bit reading: less motion may leave it unchanged
 
 
 @entry
@@ -65,10 +67,9 @@ def _use_guides(cycle: Cycle, sample: Sample) -> None:
     state.roll_measured |= sample.has_roll
     readings_m[ROLL] = readings_m[ROLL] if sample.has_roll else nan
     for index in range(ROLL if state.roll_measured else 1, 3):
-        screen_guide(
-            state.guides[index], cycle.setup.limits, readings_m[index], fewest, most, moving, state.counts
-        )
-    if not (first.stillness.changed and second.stillness.changed):
+        guide, delays_m = state.guides[index], (readings_m[index], readings_m[GROUP_DELAYS + index])
+        screen_guide(guide, cycle.setup.limits, *delays_m, fewest, most, moving, state.counts)
+    if not (first.stillness.has_changed and second.stillness.has_changed):
         _watch_unmoved(cycle, first, second)
         _watch_unmoved(cycle, second, first)
     else:
@@ -78,8 +79,9 @@ def _use_guides(cycle: Cycle, sample: Sample) -> None:
 @rare
 def _watch_unmoved(cycle: Cycle, guide: Guide, other: Guide) -> None:
     """A guide that is frozen from its first reading has no past to be judged by."""
-    stirred = guide.unmoved or swing_m(other.track) > CREEP_M or swing_m(cycle.state.flex) > STIRRED_M
-    guide.unmoved = not guide.stillness.changed and guide.stillness.repeats > 0 and stirred
+    stir_m = max(swing_m(other.track) - CREEP_M, swing_m(cycle.state.flex) - STIRRED_M)
+    stirred = guide.unmoved or stir_m > COARSE * max(guide.track.digit_m, other.track.digit_m)
+    guide.unmoved = not guide.stillness.has_changed and guide.stillness.repeats > 0 and stirred
     guide.unmoved &= cycle.setup.limits.enabled
     cycle.state.counts.guide_stuck += guide.unmoved and guide.stillness.repeats == SETTLED
 
@@ -149,7 +151,7 @@ def reading_m(cycle: Cycle, index: int, ahead: float) -> float:
     guide = cycle.state.guides[index]
     if index == ROLL and not cycle.state.roll_measured:
         return cycle.state.tile.roll_m
-    if ahead == 0.0 and guide.age == 0 and not guide.trust.accepted:
+    if ahead == 0.0 and guide.age == 0:
         return guide.track.value_m
     return expected(guide, ahead)[0]
 
@@ -190,7 +192,7 @@ def _respace(cycle: Cycle) -> None:
     if line.respaced >> GAUGES & 1:
         start_afresh(state.flex, LEARNT)
     for index in range(3 if line.respaced >> (GAUGES if line.paired else GUIDES) & 1 else 0):
-        if state.guides[index].mode == Mode.STEADY:
+        if not (state.guides[index].departure.count or state.guides[index].stillness.frozen):
             value_m = state.guides[index].track.value_m
             known = state.guides[index].track.known
             start_afresh(state.guides[index].track, LEARNT)

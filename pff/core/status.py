@@ -4,11 +4,14 @@ from pff.compiled.jit import inlined
 from pff.core.forecast import clocks_differ
 from pff.core.intake.frames import guide_period_ns
 from pff.core.predict.track import SETTLED
-from pff.core.screen.guides import Guide, Mode
-from pff.core.screen.history import Limits
+from pff.core.screen.guides import Guide
+from pff.core.screen.limits import Limits
+from pff.core.screen.trust import is_unsure
 from pff.core.sensing import guides_ahead
 from pff.core.state import ROLL, Cycle
 from pff.wire.packets import Status
+
+ROLL_DOUBT_M = 1e-9  # in the delay: a doubt of the roll sensor that costs less is only in the bound
 
 
 @inlined
@@ -29,7 +32,7 @@ def status_of(cycle: Cycle) -> tuple[Status, float]:
         late_ns = (ahead + guide.unbelieved) * guide_period_ns(frames) - allowed_ns
         fresh = late_ns <= 0.0 and (guide.believed or guide.lost)
         if index == ROLL:  # roll hardly reaches the delay, so a recent reading will do, on any fringe
-            degraded |= not fresh or abs(state.unchecked.sensors[ROLL]) * guide.trust.hidden_m > 1e-9
+            degraded |= not fresh or abs(state.unchecked.sensors[ROLL]) * guide.trust.doubt_m > ROLL_DOUBT_M
             fresh, late_ns = late_ns <= setup.coast_ns, late_ns - setup.coast_ns
         else:
             degraded |= _is_suspect(guide, setup.limits)
@@ -43,6 +46,5 @@ def status_of(cycle: Cycle) -> tuple[Status, float]:
 @inlined
 def _is_suspect(guide: Guide, limits: Limits) -> bool:
     """It is used, but may be off by more than a jump."""
-    followed_m = guide.episode.peak_m if guide.mode == Mode.SUSPECT else 0.0
     unmoved = guide.unmoved and guide.stillness.repeats >= SETTLED
-    return guide.trust.accepted or unmoved or max(guide.trust.hidden_m, followed_m) > limits.guide_jump_m
+    return unmoved or is_unsure(guide.trust, limits) or guide.departure.peak_m > limits.guide_jump_m

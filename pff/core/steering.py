@@ -2,11 +2,12 @@
 
 from pff.compiled.jit import inlined, rare
 from pff.core.forecast import forecast, lay_path
-from pff.core.predict.setpoint import hold, rejoin, slew, standing_m, stop_path
-from pff.core.predict.track import UNKNOWN_M, gate
-from pff.core.screen.guides import Mode
+from pff.core.predict.setpoint import hold, limit_speed, rejoin, slew, standing_m, stop_path
+from pff.core.predict.track import SETTLED, UNKNOWN_M, gate
 from pff.core.state import Cycle
 from pff.wire.packets import Status
+
+SPEED_FADE = 0.99  # in a frame, so that the believed speed of a vibration outlasts its turning points
 
 
 @inlined
@@ -18,7 +19,8 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
     if status == Status.COASTING and setup.predicts:
         command.estimate_m = forecast(cycle, 0.0)[0]
     setpoint.interrupted |= frames.advance != 1 or frames.relocked or not state.solved
-    setpoint.interrupted |= first.mode != Mode.STEADY or second.mode != Mode.STEADY
+    setpoint.interrupted |= first.unsettled or second.unsettled
+    first.unsettled = second.unsettled = False
     rateless = min(first.track.known, second.track.known) == 0  # then wait for a second sample
     if not state.tracking or status == Status.HOLDING:
         state.counts.hold += state.tracking and command.status != Status.HOLDING and frames.advance > 0
@@ -32,11 +34,17 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         if setpoint.interrupted or setpoint.commanded:
             missed_m = _standing_m(cycle, max(frames.advance, 1)) - delay_m
             rejoin(setpoint, missed_m, _free_m(cycle), state.counts)
+        last_m = command.delay_m if setpoint.established and not setpoint.commanded else delay_m
         setpoint.interrupted, setpoint.commanded = not state.solved, False
         command.status, command.delay_m, command.rate_m_s = status, delay_m, rate_m_s * setup.predicts
         if setpoint.points:
             _add_path(cycle, lead_ns, setup.coast_ns - blind_ns)
         slew(setpoint, command, setup.recovery_m_s, 1e-9 * frames.period_ns)
+        if not state.solved:
+            most_m_s = max(setup.recovery_m_s, setpoint.believed_m_s)
+            limit_speed(setpoint, command, last_m, most_m_s, 1e-9 * max(frames.advance, 1) * frames.period_ns)
+        elif min(first.track.calm, second.track.calm) >= SETTLED and first.age + second.age == 0:
+            setpoint.believed_m_s = max(abs(rate_m_s), SPEED_FADE * setpoint.believed_m_s) + 1e-20
     known = state.flex.known >= 0 and not state.wants_reference
     command.error_bound_m = error_m + abs(command.delay_m - wanted_m) if known else UNKNOWN_M
 

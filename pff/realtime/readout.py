@@ -6,7 +6,9 @@ import numpy as np
 
 from pff.core.explain import explain, unchecked_gauges
 from pff.core.screen.gauges import Health
-from pff.core.screen.guides import Guide, Mode
+from pff.core.screen.guides import Guide, smallest_step_m
+from pff.core.screen.limits import Limits
+from pff.core.screen.trust import is_unsure
 from pff.core.state import Cycle
 from pff.realtime.monitor import BINS, FINE_BITS, INTERVALS, WORST, Histogram, Miss, Monitor
 from pff.realtime.schedule import Schedule
@@ -60,9 +62,9 @@ def _spread(histogram: Histogram) -> dict[str, int]:
 
 
 def describe_cycle(cycle: Cycle) -> dict[str, Any]:
-    state, links = cycle.state, cycle.setup.truss.link_count
+    state, limits, links = cycle.state, cycle.setup.limits, cycle.setup.truss.link_count
     gauges: Any = state.gauges.each[:links]
-    health = [_health(state.guides[index]) for index in (1, 2, 0)]
+    health = [_health(state.guides[index], limits) for index in (1, 2, 0)]
     return {
         "mode": _mode(cycle),
         "command": plain(state.command),
@@ -79,15 +81,25 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
         "predictor": FILTERS[state.guides[1].track.best] if cycle.setup.predicts else "off",
         "unchecked_gauges": [j + 1 for j in unchecked_gauges(cycle)],
         "hops": [int(state.guides[index].trust.hops) for index in (1, 2)],
+        "screen": [_screening(state.guides[index], limits) for index in (1, 2)],
         "reasons": explain(cycle),
         "counts": plain(state.counts),
     }
 
 
-def _health(guide: Guide) -> str:
-    if guide.lost or guide.mode == Mode.STUCK or guide.unmoved:
+def _health(guide: Guide, limits: Limits) -> str:
+    if guide.lost or guide.stillness.frozen or guide.unmoved:
         return "lost" if guide.lost else "stuck"
-    return "doubted" if guide.unbelieved or guide.trust.step_m or guide.trust.hidden_m > 1e-7 else "good"
+    return "doubted" if guide.unbelieved or guide.trust.step_m or is_unsure(guide.trust, limits) else "good"
+
+
+def _screening(guide: Any, limits: Limits) -> dict[str, float]:
+    """How its newest reading fared. There is no smallest step while none would be seen."""
+    own: Any = Guide.new()  # a look ahead extends the forecast, and only the loop may write its own
+    own.base.view(np.uint8)[:] = guide.data
+    step_m = smallest_step_m(own, limits) if limits.enabled and limits.hops else np.inf
+    seen = {"smallest_step_m": step_m} if step_m < np.inf else {}
+    return {"innovation_m": finite(own.innovation_m), "test_ratio": finite(own.test_ratio)} | seen
 
 
 def finite(value: float) -> float:

@@ -74,8 +74,9 @@ def _check(cycle: Cycle, size: int, points: int) -> None:
         (state.tile.iterates, 1, 100),
         (state.command.plan_index, 0 if state.planning else -1, len(cycle.setup.plan_dwells_ns) - 2),
         *((stream.mode, 0, 2) for stream in state.frames.line.streams),
-        *((guide.episode.count, 0, len(guide.episode.ages)) for guide in state.guides),
-        *((min(guide.age, *guide.episode.ages), 0, 2**41) for guide in state.guides),
+        *((guide.departure.count, 0, 2**41) for guide in state.guides),
+        *((min(guide.age, *guide.departure.ages), 0, 2**41) for guide in state.guides),
+        *((guide.departure.age, 0, guide.age) for guide in state.guides),
     ]
     for track in (state.flex, *(guide.track for guide in state.guides)):
         ranges += [(track.best, 0, 3), (track.filled, -1, MAX_AHEAD), (track.responded, 0, MAX_AHEAD)]

@@ -11,7 +11,9 @@ from pff.wire.tokens import Kind, as_float, read_float, skip, spelling, token, w
 
 TYPE, V, SEQ, T_NS = map(spelling, ("type", "v", "seq", "t_ns"))
 LINKS_M, DELAYS_M, ROLL_M, DELAY_M = map(spelling, ("links_m", "delays_m", "roll_m", "delay_m"))
+GROUP_DELAYS_M = spelling("group_delays_m")
 METROLOGY, GUIDE, TICK, PING, SCIENCE = map(spelling, ("metrology", "guide", "tick", "ping", "science"))
+BEYOND_32_BITS, EXPONENT_BITS = (1 << 29) - 1, 0x7FF << 52  # of a 64-bit float
 
 
 class Flaw(IntEnum):
@@ -39,6 +41,7 @@ class Packet(Record):
     roll_m: float
     delay_m: float
     delays_m: Annotated[Floats, 2]
+    group_delays_m: Annotated[Floats, 2]
     links_m: Annotated[Floats, MAX_LINKS]
     pending: Annotated[Ints, MAX_NESTING]
 
@@ -52,8 +55,8 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
     if kind != Kind.MAP:
         return Flaw.TRUNCATED if kind == Kind.TRUNCATED else Flaw.GARBLED
     named = seq = t_ns = links_m = delays_m = delay_m = Flaw.MISSING_KEY
-    version = roll_m = Flaw.NONE
-    packet.has_roll = False
+    version = roll_m = group_delays_m = Flaw.NONE
+    packet.has_roll, packet.group_delays_m[0], packet.group_delays_m[1] = False, np.nan, np.nan
     for _ in range(keys):
         kind, length, start = token(data, at, size)
         if kind != Kind.TEXT:
@@ -74,6 +77,9 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
         elif key == DELAYS_M:
             delays_m, end = _readings(packet.delays_m[:2], kind, number, data, at, size)
             read_through, at = delays_m == Flaw.NONE, end
+        elif key == GROUP_DELAYS_M and kind != Kind.NIL:
+            group_delays_m, end = _readings(packet.group_delays_m[:2], kind, number, data, at, size)
+            read_through, at = group_delays_m == Flaw.NONE, end
         elif key == ROLL_M:
             roll_m, packet.roll_m = _reading(kind, number)
             packet.has_roll = True
@@ -94,10 +100,18 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
     if packet.type == METROLOGY:
         return _first(flaw, links_m)
     if packet.type == GUIDE:
-        return _first(flaw, _first(delays_m, roll_m))
+        return _first(_first(flaw, delays_m), _first(roll_m, group_delays_m))
     if packet.type == SCIENCE:
         return _first(flaw, delay_m)
     return flaw if packet.type == TICK else Flaw.UNKNOWN_TYPE
+
+
+@inlined
+def last_digit_m(reading_m: float) -> float:
+    """The spacing of 32-bit floats at this reading, if it is one of them; otherwise 0."""
+    bits = np.float64(reading_m).view(np.int64)
+    power_m = np.int64(bits & EXPONENT_BITS).view(np.float64)
+    return 0.0 if bits & BEYOND_32_BITS else float(power_m) * 2.0**-23
 
 
 @kernel

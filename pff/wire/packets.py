@@ -34,6 +34,7 @@ class Guide(Message):
     t_ns: int
     delays_m: list[float | None]
     roll_m: float | None = None  # left out when None; NaN says that the roll sensor has no reading
+    group_delays_m: list[float | None] | None = None  # noisy, but free of whole fringes
 
 
 class Science(Message):

@@ -46,7 +46,10 @@ def _first_bytes() -> Ints:
 
 
 FIRST_BYTES = _first_bytes()
-NINTH_LETTER = ord("m")  # of "metrology", the only name of more than eight
+LONG_NAMES = ("metrology", "group_delays_m")  # those of 9 to 16 letters, which do not fit in one number
+LONG_ENDS = np.array(
+    [(len(n), int.from_bytes(n[:8].encode()), int.from_bytes(n[-8:].encode())) for n in LONG_NAMES]
+)
 
 
 @inlined
@@ -113,21 +116,25 @@ def skip(data: Bytes, at: int, size: int, pending: Ints) -> tuple[int, int]:
 
 
 def spelling(text: str) -> int:
-    """A name as the number that `word` reads: its last eight letters, negated if it has nine."""
-    return int.from_bytes(text[-8:].encode()) * (-1 if len(text) == 9 else 1)
+    """A name as the number that `word` reads: its letters, or for a long name its place, negated."""
+    return -1 - LONG_NAMES.index(text) if len(text) > 8 else int.from_bytes(text.encode())
 
 
 @inlined
 def word(data: Bytes, length: int, end: int) -> int:
     """The text that ends at `end`, as its `spelling`; 0 if it can be no name of ours."""
-    letters = min(length, 8)
-    if not 0 < length <= 9 or data[end - letters] == 0 or (length == 9 and data[end - 9] != NINTH_LETTER):
+    if length > 8:
+        ends = length, read_big_endian(data, end - length), read_big_endian(data, end - 8)
+        for place in range(len(LONG_ENDS)):
+            if ends == (LONG_ENDS[place, 0], LONG_ENDS[place, 1], LONG_ENDS[place, 2]):
+                return -1 - place
+    if not 0 < length <= 8 or data[end - length] == 0:
         return 0
     if len(data) >= 8:  # all its letters in one read
         at = max(end - 8, 0)
-        number = (read_big_endian(data, at) << 8 * (end - letters - at)) >> 8 * (8 - letters)
+        number = (read_big_endian(data, at) << 8 * (end - length - at)) >> 8 * (8 - length)
     else:
         number = 0
         for index in range(end - length, end):
             number = number << 8 | int(data[index])
-    return 0 if number < 0 else -number if length == 9 else number
+    return max(number, 0)

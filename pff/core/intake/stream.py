@@ -16,6 +16,7 @@ from pff.limits import MAX_LINKS
 from pff.wire.decode import GUIDE, METROLOGY, Packet
 
 RING = 18  # samples that may wait, which lets one source run 15 frames ahead of the other
+GROUP_DELAYS = 3  # where they begin among a guide sample's readings
 
 
 class Mode(IntEnum):
@@ -68,7 +69,7 @@ class Sample(Record):
     fewest: int  # 0 if `at_ns` says it
     most: int
     has_roll: bool
-    readings_m: Annotated[Floats, MAX_LINKS]  # the links; or roll, guide 1 and guide 2
+    readings_m: Annotated[Floats, MAX_LINKS]  # the links; or roll, guide 1, guide 2 and their group delays
 
 
 class Stream(Record):
@@ -89,8 +90,10 @@ def fill(sample: Sample, packet: Packet, links: int) -> None:
         for at in range(0, links, LANES):
             put(sample.readings_m, at, load(packet.links_m, at))
     elif packet.type == GUIDE:
-        sample.readings_m[0] = packet.roll_m
-        sample.readings_m[1], sample.readings_m[2] = packet.delays_m[0], packet.delays_m[1]
+        sample.readings_m[0], sample.readings_m[GROUP_DELAYS] = packet.roll_m, np.nan
+        for guide in range(2):
+            sample.readings_m[1 + guide] = packet.delays_m[guide]
+            sample.readings_m[GROUP_DELAYS + 1 + guide] = packet.group_delays_m[guide]
 
 
 @inlined

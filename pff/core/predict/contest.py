@@ -78,7 +78,7 @@ def start_afresh(track: Track, index: int) -> None:
 @kernel
 def _score(track: Track) -> None:
     chosen = track.filters[track.best]
-    wild = chosen.scored >= SETTLED and abs(track.innovation_m) > GATE * chosen.sigma_m + track.slack_m + 1e-9
+    wild = chosen.scored >= SETTLED and abs(track.innovation_m) > GATE * chosen.sigma_m + 1e-9
     track.calm = 0 if wild or track.unreviewed > 4 else track.calm + track.unreviewed
     track.slack_m = FADE * track.slack_m if track.slack_m > 1e-15 else 0.0
     for index in range(4):
@@ -108,7 +108,7 @@ def _teach(track: Track) -> None:
         first = NOW - learner.taps - 2
         for at in range(0, learner.width + 1, LANES):
             put(track.steps_m, at, load(track.values_m, first + at + 1) - load(track.values_m, first + at))
-        learn(learner, memory, track.steps_m)
+        learn(learner, memory, track.steps_m, track.digit_m)
 
 
 @kernel

@@ -37,7 +37,7 @@ def memory_size(taps: int) -> int:
 
 
 @kernel
-def learn(learner: Learner, memory: Floats, steps_m: Floats) -> None:
+def learn(learner: Learner, memory: Floats, steps_m: Floats, digit_m: float) -> None:
     """Take in the example `steps_m[1:]`, and begin a new solution if the round is over."""
     if not learner.in_run:
         add_outer(memory, learner.width, -1.0, steps_m, 1, learner.taps)
@@ -47,7 +47,7 @@ def learn(learner: Learner, memory: Floats, steps_m: Floats) -> None:
     learner.examples += 1
     if learner.examples >= learner.period and learner.pivot == 0:
         end_run(learner, memory)
-        _begin(learner, memory)
+        _begin(learner, memory, digit_m)
 
 
 @kernel
@@ -80,10 +80,11 @@ def unlearn(learner: Learner, memory: Floats) -> None:
 
 
 @kernel
-def _begin(learner: Learner, sums: Floats) -> None:
+def _begin(learner: Learner, sums: Floats, digit_m: float) -> None:
     """Write out the normal equations from their differences, and let the past fade."""
     taps, width = learner.taps, learner.width
-    equations, ridge_m2 = sums[taps * width :], RIDGE * sums[0] + QUIET_M2 * learner.period
+    # Coarse readings that creep have few steps, and an exact fit to those would be unstable.
+    equations, ridge_m2 = sums[taps * width :], RIDGE * sums[0] + QUIET_M2 * learner.period + digit_m**2
     assign(equations, 1.0, sums, width)
     for row in range(1, taps):
         for at in range(row * width + (row & -LANES), (row + 1) * width, LANES):

@@ -14,6 +14,7 @@ class Setpoint(Record):
     interrupted: bool  # the last setpoint did not come from sensors that were all believed
     commanded: bool  # the next one is meant to be elsewhere, as on a new target
     established: bool  # the delay line has been following us, so a jump would matter
+    believed_m_s: float  # its speed, when the guides were last calm and believed
     points: int  # of the path ahead
     step_ns: int
     path_m: Annotated[Floats, MAX_PATH_POINTS]
@@ -64,6 +65,19 @@ def slew(setpoint: Setpoint, command: Answer, slew_m_s: float, period_s: float) 
     command.rate_m_s -= min(max(setpoint.offset_m / period_s, -slew_m_s), slew_m_s)
     for point in range(setpoint.points):
         setpoint.path_m[point] += _left_m(setpoint.offset_m, slew_m_s * 1e-9 * setpoint.step_ns * (point + 1))
+
+
+@rare
+def limit_speed(
+    setpoint: Setpoint, command: Answer, last_m: float, most_m_s: float, elapsed_s: float
+) -> None:
+    """Keep a coasting setpoint, its rate and its path within a speed, whatever the forecast says."""
+    command.delay_m -= _left_m(command.delay_m - last_m, most_m_s * elapsed_s)
+    command.rate_m_s -= _left_m(command.rate_m_s, most_m_s)
+    last_m, step_m = command.delay_m, most_m_s * 1e-9 * setpoint.step_ns
+    for point in range(setpoint.points):
+        setpoint.path_m[point] -= _left_m(setpoint.path_m[point] - last_m, step_m)
+        last_m = setpoint.path_m[point]
 
 
 @kernel

@@ -37,6 +37,7 @@ class Filter(Record):
 
 class Track(Record):
     value_m: float  # the newest sample
+    digit_m: float  # its last digit, if it has only 32 bits; otherwise 0
     innovation_m: float
     trend_m: float  # a fading sum of the last innovations, which shows a change before any one of them does
     slack_m: float  # how much larger than usual the next innovations may be, after a gap

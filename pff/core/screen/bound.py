@@ -4,9 +4,8 @@ from math import ceil
 
 from pff.compiled.jit import inlined
 from pff.core.predict.track import LINE, NOW, SETTLED, UNKNOWN_M, Track, reach
-from pff.core.screen.guides import Guide, Mode
-from pff.core.screen.history import Limits
-from pff.core.screen.stillness import missed_motion_m
+from pff.core.screen.guides import Guide
+from pff.core.screen.limits import Limits
 from pff.core.screen.unchecked import Unchecked
 from pff.limits import MAX_AHEAD
 
@@ -32,11 +31,12 @@ def forecast_error_m(track: Track, ahead: float) -> float:
 @inlined
 def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
     """What is known against a guide, or cannot be ruled out."""
-    error_m = guide.trust.hidden_m + abs(guide.trust.step_m) + guide.trust.step_error_m
+    trust, departure = guide.trust, guide.departure
+    error_m = trust.doubt_m + abs(trust.step_m) + trust.step_error_m + guide.track.digit_m + guide.wake_m
     error_m += limits.aliasing * guide.track.filters[LINE].sigma_m  # what slow samples cannot resolve
-    if guide.mode == Mode.SUSPECT:  # all of it may be false, or it may swing as far the other way
-        error_m += 2.0 * guide.episode.peak_m + 2.0 * abs(guide.episode.step_m) * (ahead + 1.0)
-    return error_m + (UNKNOWN_M if guide.unmoved else missed_motion_m(guide.stillness))
+    if departure.count:  # all of it may be false, or it may swing as far the other way
+        error_m += 2.0 * (departure.peak_m + departure.pace_m * (guide.age - departure.age + ahead + 1.0))
+    return error_m + (UNKNOWN_M if guide.unmoved else 0.0)
 
 
 @inlined

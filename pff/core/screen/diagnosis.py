@@ -8,8 +8,9 @@ import numpy as np
 from pff.compiled.jit import Floats, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit, explains, fit
-from pff.core.screen.gauges import STUCK_FRAMES, Doubt, Gauge, Gauges, Health, is_vague, survey
-from pff.core.screen.history import LONG_AGO, SETTLED, Limits, gate
+from pff.core.screen.gauges import STUCK_FRAMES, Doubt, Gauge, Gauges, condemn, is_vague, survey
+from pff.core.screen.history import SETTLED, gate
+from pff.core.screen.limits import LONG_AGO, Limits
 from pff.core.solve.truss import Truss
 
 SHOCK = 3  # a fiducial that really moves changes at least this many links
@@ -26,8 +27,6 @@ def screen_gauges(
     if gauges.recounted and _forget_slips(gauges, truss, limits, work):
         return True  # tried first, since the residual is blind to some pairs of repairs
     if startled:
-        if _leave_out_seized(gauges, truss, limits, work, counts):
-            return True
         if _repair_slips(gauges, truss, limits, work, counts):
             return True
         jumps = 0
@@ -43,23 +42,6 @@ def screen_gauges(
         or (gauges.vague > 0 and _repair_by_size(gauges, truss, limits, work, counts))
         or _leave_out_culprit(gauges, truss, limits, work, counts)
     )
-
-
-@rare
-def _leave_out_seized(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, counts: Counts) -> bool:
-    """Do without a gauge that has just stopped dead, before its error has had time to grow."""
-    seized = last = 0
-    for j in range(truss.link_count):
-        if gauges.each[j].seized:
-            seized, last = seized + 1, j
-    if seized != 1:
-        return False
-    counts.gauge_stuck += 1
-    if _do_without(gauges, truss, limits, work, last):
-        return True
-    gauge, gauges.last_named = gauges.each[last], last + 1
-    gauge.doubt, gauge.jump_m, work.doubted[last] = Doubt.OWN, 0.0, True
-    return False
 
 
 @kernel
@@ -121,7 +103,7 @@ def _leave_out_jumps(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, co
     solved = fit(truss, limits, work)
     for j in range(truss.link_count):
         if gauges.each[j].jumped and solved:
-            _condemn(gauges, j)
+            condemn(gauges, j)
             counts.gauge_jump += 1
         elif gauges.each[j].jumped:
             work.used[j] = True
@@ -199,10 +181,5 @@ def _do_without(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, j: int)
     solved = fit(truss, limits, work)
     work.used[j] = not solved
     if solved:
-        _condemn(gauges, j)
+        condemn(gauges, j)
     return solved
-
-
-@kernel
-def _condemn(gauges: Gauges, j: int) -> None:
-    gauges.each[j].health, gauges.each[j].trial, gauges.last_named = Health.FAULTY, 0, j + 1

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, kernel, rare
 from pff.compiled.lanes import LANES, fma, inner, load, put, splat, total
-from pff.core.screen.history import Limits
+from pff.core.screen.limits import Limits
 from pff.core.solve.truss import BLIND, Flex, Inverse, Truss, invert, leave_out, residual, restore
 from pff.limits import MAX_LINKS
 

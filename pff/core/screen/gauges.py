@@ -8,17 +8,8 @@ import numpy as np
 from pff.compiled.jit import Floats, Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit
-from pff.core.screen.history import (
-    LONG_AGO,
-    SETTLED,
-    History,
-    Limits,
-    gate,
-    has_seized,
-    innovation,
-    is_reading,
-    remember,
-)
+from pff.core.screen.history import SETTLED, History, gate, has_seized, innovation, remember
+from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.solve.truss import Truss
 from pff.limits import MAX_LINKS
 
@@ -55,7 +46,7 @@ class Gauge(Record):
     lively: bool  # until then
     innovation_m: float
     jumped: bool
-    seized: bool
+    seized: bool  # it was left out for repeating a reading, and repeats it still
     trial: int  # frames in a row on which it has agreed
     jump_m: float  # the innovation that raised the doubt
     history: History
@@ -81,14 +72,15 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         gauge.innovation_m = innovation(gauge.history, value_m) if gauge.history.readings > 1 else 0.0
         if gauge.health != Health.GOOD or gauge.doubt != Doubt.NONE or not present:
             _reconsider(gauges, j, limits, present, counts)
+        if value_m == gauge.history.value_m and gauge.health == Health.GOOD and limits.enabled:
+            _leave_out_if_stuck(gauges, j, counts)
         work.used[j], work.doubted[j] = gauge.health == Health.GOOD, gauge.doubt != Doubt.NONE
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.innovation_m) if work.used[j] else 0.0
         gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
         if is_vague(gauge, limits):
             gauges.vague += work.used[j] != 0
-        gauge.seized = value_m == gauge.history.value_m and work.used[j] != 0 and _has_stopped(gauge)
-        startled |= gauge.jumped or gauge.seized or size_m > 0.5 * limits.slip_m
+        startled |= gauge.jumped or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
 
 
@@ -117,11 +109,20 @@ def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, fewes
     return fewest if fits else most
 
 
-@kernel
-def _has_stopped(gauge: Gauge) -> bool:
-    """Is one more repeat of its reading too many?"""
+@rare
+def _leave_out_if_stuck(gauges: Gauges, j: int, counts: Counts) -> None:
+    """One repeat too many is evidence by itself: the residual is blind to some pairs of stuck gauges."""
+    gauge = gauges.each[j]
     overdue = gauge.lively and gauge.repeats == OVERDUE_FRAMES - 1
-    return overdue or has_seized(gauge.history, gauge.history.value_m)
+    if overdue or has_seized(gauge.history, gauge.history.value_m):
+        condemn(gauges, j)
+        gauge.seized = True
+        counts.gauge_stuck += 1
+
+
+@kernel
+def condemn(gauges: Gauges, j: int) -> None:
+    gauges.each[j].health, gauges.each[j].trial, gauges.last_named = Health.FAULTY, 0, j + 1
 
 
 @rare
@@ -143,6 +144,7 @@ def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         if gauge.raw_m != gauge.last_m:
+            gauge.seized = False
             gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
         elif gauge.repeats >= 0:
             gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
@@ -157,7 +159,7 @@ def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
             remember(gauge.history, expected_m, limits.gauge_jump_m)
             if gauge.health == Health.FAULTY:
                 _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)
-        elif gauge.health == Health.FAULTY and _is_missed(gauge, work):
+        elif gauge.health == Health.FAULTY and not gauge.seized and _is_missed(gauge, work):
             gauge.health, gauge.doubt, gauge.jump_m = Health.GOOD, Doubt.OWN, 0.0
 
 

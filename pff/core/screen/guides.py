@@ -1,88 +1,329 @@
-"""Whether to believe a guide or the roll sensor. Nothing checks them but their own forecasts.
+"""Whether to believe a guide or the roll sensor, by the table in docs/faults.md. A row is a function:
 
-    STEADY ── an innovation beyond the gate ──▶ SUSPECT ── what is left is known ──▶ STEADY
-      either ── it freezes ──▶ STUCK ── it moves ──▶ STEADY, as after any gap
+    a glitch     departure.is_glitch    bridged
+    a step       departure.is_step      repaired, held or followed: trust.book_step
+    a dropout    is_dropout             leaves no doubt
+    lost lock    has_lost_lock          leaves a doubt, unless the forecast settles it: trust.settle
+    frozen       freeze.is_frozen       as if there were no reading
+    motion       departure.is_motion    followed
 
-What an episode or a gap leaves is nothing; whole fringes, which are repaired; a lasting step, which is
-not believed; or a hop that cannot be ruled out, which stays in the error bound.
+The group delay, where there is one, overrules the table.
 """
 
-from enum import IntEnum
+from math import inf, nan, sqrt
 
-from pff.compiled.jit import Record, inlined, rare
+from pff.compiled.intrinsics import clear
+from pff.compiled.jit import Record, entry, inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import QUICK, UNKNOWN_M, Track, change, gate, innovation, restart, take
-from pff.core.screen.episode import FLOOR_M, Episode, extend, leeway_m, may_be_real, pushed_m, step_left
-from pff.core.screen.history import LONG_AGO, Limits, is_reading
-from pff.core.screen.stillness import Stillness, has_gone_quiet, has_seized, is_odd_repeat, note
-from pff.core.screen.trust import Trust, book, taken_off_m
+from pff.core.predict.contest import review
+from pff.core.predict.track import (
+    GATE,
+    HOLD,
+    UNKNOWN_M,
+    Track,
+    change,
+    gate,
+    innovation,
+    restart,
+    staleness,
+    take,
+)
+from pff.core.screen.departure import (
+    BACK,
+    KEPT,
+    LEVEL,
+    VIOLENT_M,
+    Departure,
+    extend,
+    is_followed,
+    is_glitch,
+    is_motion,
+    is_step,
+)
+from pff.core.screen.freeze import (
+    SURE,
+    Stillness,
+    is_frozen,
+    may_be_frozen,
+    note_lull,
+    note_repeat,
+    note_vibration,
+)
+from pff.core.screen.group_delay import GroupDelay, is_heard, start_mean, weigh_offset
+from pff.core.screen.limits import LONG_AGO, Limits, is_reading
+from pff.core.screen.trust import Trust, accept, book_step, doubt, is_unsure, repair, settle, taken_off_m
+from pff.limits import MAX_AHEAD
+from pff.wire.decode import last_digit_m
 
-BACK, STAYED = 2, 8  # steady readings that show that a glitch is over, and that a jump has stayed
-
-
-class Mode(IntEnum):
-    STEADY = 0
-    SUSPECT = 1
-    STUCK = 2
+FLOOR_M = 2e-9  # a smaller innovation is never suspect, however quiet the sensor
+WAKE_FADE = 0.9  # at each sample, by when the innovations show what is left
+SHIFTED = 20  # periods; vibration that is misplaced by more is no further wrong
+RETURN = 3.5  # times a recent innovation: a jump no larger may only be the return from an outlier
 
 
 class Guide(Record):
-    mode: int
-    lost: bool
-    believed: bool  # its newest reading
-    age: int  # periods since its track's newest sample
-    unbelieved: int  # periods since a reading was believed
-    noisy: bool  # it is stuck, but for its noise
+    innovation_m: float  # the newest reading less its forecast
+    test_ratio: float  # its size over the gate's: above 1 it is suspect
+    believed: bool
+    unsettled: bool  # since the last command, the screen may have moved what is expected of it
+    lost: bool  # the newest packet had no reading
     unmoved: bool  # it has never changed, though other sensors have
+    age: int  # periods since its track's newest sample
+    unread: int  # since a reading that was not frozen
+    unbelieved: int  # since one that was believed
+    unlocked: int  # the length of the gap in which it lost lock, until the forecast has been asked
+    wake_m: float  # how far the motion may still be from what the track has learnt, after a disturbance
     trust: Trust
     stillness: Stillness
-    episode: Episode
+    group: GroupDelay
+    departure: Departure
     track: Track
+
+
+@kernel
+def is_dropout(guide: Guide, limits: Limits) -> bool:
+    """No reading for so short a time that the tracker has kept its fringe."""
+    return guide.unread - 1 <= limits.lock
+
+
+@kernel
+def has_lost_lock(guide: Guide, limits: Limits) -> bool:
+    """No reading for longer, as across a restart."""
+    return not is_dropout(guide, limits) and limits.hops and guide.track.known >= 0
 
 
 @inlined
 def screen_guide(
-    guide: Guide, limits: Limits, reading_m: float, fewest: int, most: int, others_move: bool, counts: Counts
+    guide: Guide,
+    limits: Limits,
+    reading_m: float,
+    group_m: float,
+    fewest: int,
+    most: int,
+    others_move: bool,
+    counts: Counts,
 ) -> None:
-    """Take in a reading that came from `fewest` to `most` periods after the last packet's."""
-    track, present = guide.track, is_reading(reading_m)
-    value_m = reading_m - taken_off_m(guide.trust, limits)
-    periods = fewest if most == fewest else _elapsed(guide, value_m, fewest, most)
-    guide.age = min(guide.age + periods, LONG_AGO)
-    guide.unbelieved = min(guide.unbelieved + periods, LONG_AGO)
+    """Take in a reading and its group delay, from `fewest` to `most` periods after the last packet's."""
+    value_m, present = reading_m - taken_off_m(guide.trust, limits), is_reading(reading_m)
+    _pass_time(guide, fewest if most == fewest else _elapsed(guide, value_m, fewest, most))
     counts.guide_lost += not (present or guide.lost)
     guide.lost, guide.believed = not present, False
     if not present:
         return
-    note(guide.stillness, track, reading_m, guide.mode == Mode.STEADY)
-    plain = guide.mode == Mode.STEADY and guide.age == 1 and guide.stillness.still <= guide.stillness.longest
-    plain &= guide.stillness.repeats == 0 and abs(innovation(track, value_m, 1)) <= gate(track, 1) + FLOOR_M
-    if plain or not limits.enabled:
-        _take(guide, value_m, guide.age)
-    else:
+    guide.track.digit_m = last_digit_m(reading_m)
+    note_repeat(guide.stillness, reading_m)
+    if guide.unmoved and not guide.stillness.repeats:  # what went before was not its star's motion
+        restart(guide.track)
+        guide.unsettled = True
+    if limits.enabled:
         _judge(guide, limits, value_m, others_move, counts)
-    stepped = guide.trust.step_m != 0.0 and not guide.trust.accepted
-    if stepped and guide.mode == Mode.STEADY and guide.unbelieved >= limits.reacquire:
-        guide.trust.accepted, stepped = True, False
-        counts.guide_unsure += 1
-    guide.believed = not stepped and (guide.mode == Mode.STEADY or is_followed(guide))
+    else:
+        _take(guide, value_m, guide.age)
+    if guide.age == 0 and limits.enabled and (guide.trust.step_m or is_reading(group_m)):
+        _reconsider(guide, limits, reading_m - group_m, counts)
+    held = guide.trust.step_m != 0.0 and not guide.trust.accepted
+    guide.believed = not held and (guide.age == 0 or _follows(guide, limits))
     guide.unbelieved *= not guide.believed
 
 
 @inlined
-def is_followed(guide: Guide) -> bool:
-    return guide.mode == Mode.SUSPECT and guide.episode.count > 0 and may_be_real(guide.episode)
+def _pass_time(guide: Guide, periods: int) -> None:
+    guide.age, guide.unread = min(guide.age + periods, LONG_AGO), min(guide.unread + periods, LONG_AGO)
+    guide.unbelieved = min(guide.unbelieved + periods, LONG_AGO)
+    guide.group.unheard = min(guide.group.unheard + periods, LONG_AGO)
+
+
+@inlined
+def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, counts: Counts) -> None:
+    track, stillness, departed = guide.track, guide.stillness, guide.departure.count > 0
+    allowed_m = gate_m(guide, guide.age)
+    guide.innovation_m = innovation(track, value_m, guide.age) if track.known >= 0 else 0.0
+    guide.test_ratio, sigma_m = abs(guide.innovation_m) / allowed_m, allowed_m / GATE + guide.track.digit_m
+    note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
+    if is_frozen(stillness, limits, others_move):
+        _set_aside(guide, limits, value_m, counts)
+        return
+    if has_lost_lock(guide, limits):
+        _ask_forecast(guide, limits, allowed_m, counts)
+    guide.unread = stillness.frozen = 0
+    if guide.departure.count or guide.test_ratio > 1.0 or may_be_frozen(stillness):
+        _watch(guide, limits, value_m, counts)
+        return
+    if guide.age == 1 and allowed_m < inf:
+        note_vibration(stillness, limits, value_m - track.value_m, sigma_m)
+    _take(guide, value_m, guide.age)
+
+
+@rare
+def _set_aside(guide: Guide, limits: Limits, value_m: float, counts: Counts) -> None:
+    """A frozen reading. A noisy one stays in the departure, since a lull that ends with no jump was real."""
+    stillness = guide.stillness
+    if stillness.frozen == 0 and stillness.lull > guide.age:  # the track has taken some of them
+        guide.track.slack_m += stillness.band_m
+    if not stillness.repeats:
+        _extend(guide, limits, value_m)
+        guide.departure.followed_m = 0.0
+    stillness.frozen += 1
+    counts.guide_stuck += stillness.frozen == SURE
+
+
+@rare
+def _ask_forecast(guide: Guide, limits: Limits, allowed_m: float, counts: Counts) -> None:
+    """The first reading after lost lock. If it is beyond the gate, the answer waits for its departure."""
+    clear(guide.departure)
+    guide.unlocked = guide.unread - 1
+    if guide.test_ratio <= 1.0:
+        _regain_lock(guide, limits, guide.innovation_m, allowed_m, counts)
+
+
+@rare
+def _extend(guide: Guide, limits: Limits, value_m: float) -> None:
+    track, departure, guide.unsettled = guide.track, guide.departure, True
+    usual_m = max(gate_m(guide, guide.age - departure.age), RETURN * track.filters[track.best].peak_m)
+    usual_m = max(limits.guide_jump_m, usual_m)
+    extend(departure, limits, guide.age, value_m, guide.innovation_m, gate_m(guide, guide.age), usual_m)
+
+
+@rare
+def _watch(guide: Guide, limits: Limits, value_m: float, counts: Counts) -> None:
+    """Add a reading to the departure, and end that once its row of the table is known."""
+    departure = guide.departure
+    _extend(guide, limits, value_m)
+    if may_be_frozen(guide.stillness):
+        return
+    if is_glitch(departure, limits):
+        counts.guide_glitch += departure.peak_m > limits.guide_jump_m and guide.trust.step_m == 0.0
+        _regain_lock(guide, limits, guide.innovation_m, gate_m(guide, guide.age), counts)
+        # One outlier is left out. A longer, smooth excursion was motion, which the track must learn of.
+        kept = departure.smooth if departure.smooth > BACK + 1 else BACK
+        _catch_up(guide, departure.count - kept, 0.0)
+    elif is_step(departure, limits) or _undoes_step(guide):
+        _end_with_step(guide, limits, counts)
+    elif is_motion(departure, limits):
+        _regain_lock(guide, limits, 0.0, UNKNOWN_M, counts)
+        _catch_up(guide, 0, 0.0)
+
+
+@rare
+def _undoes_step(guide: Guide) -> bool:
+    """A jump back to the old fringe ends a long glitch, and needs no long proof."""
+    departure, trust = guide.departure, guide.trust
+    undone = abs(trust.step_m + departure.shift_m) <= trust.step_error_m + departure.gate_m
+    return undone and trust.step_m != 0.0 and departure.abrupt and departure.count > BACK
+
+
+@rare
+def _regain_lock(guide: Guide, limits: Limits, off_m: float, allowed_m: float, counts: Counts) -> None:
+    if guide.unlocked:
+        before_m = guide.trust.doubt_m
+        settle(guide.trust, limits, off_m, allowed_m, counts)
+        guide.trust.gap = guide.unlocked if guide.trust.doubt_m > before_m else guide.trust.gap
+        guide.unlocked = 0
+        start_mean(guide.group)
+
+
+@rare
+def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
+    """The track goes on as if there had been no step. Then it moves by as much of that as is believed."""
+    departure, trust = guide.departure, guide.trust
+    shift_m, error_m = departure.shift_m, departure.gate_m + departure.strayed_m
+    before_m, hops = taken_off_m(trust, limits), trust.hops
+    counts.guide_glitch += trust.step_m == 0.0
+    if limits.hops:
+        book_step(trust, limits, shift_m, error_m, counts)
+        if trust.hops != hops and is_heard(guide.group, limits):  # it may have been real motion
+            doubt(trust, limits, abs(shift_m) + error_m, counts)
+        start_mean(guide.group)
+    guide.unlocked = 0
+    _catch_up(guide, departure.shifted, shift_m)
+    _rebase(guide, shift_m + before_m - taken_off_m(trust, limits))
+
+
+@rare
+def _catch_up(guide: Guide, first: int, shift_m: float) -> None:
+    """End the departure: the track takes the window's readings from `first` on, and bridges those before."""
+    departure, age = guide.departure, 0
+    for at in range(max(first, departure.count - KEPT, 0), departure.count):
+        _take(guide, departure.values_m[at % KEPT] - shift_m, departure.ages[at % KEPT] - age)
+        age = departure.ages[at % KEPT]
+    if (
+        departure.peak_m < VIOLENT_M and shift_m == 0.0
+    ):  # what seems over may be a ring that has passed a node
+        guide.wake_m = max(guide.wake_m, 2.0 * departure.peak_m)
+    clear(departure)
+
+
+@kernel
+def _reconsider(guide: Guide, limits: Limits, offset_m: float, counts: Counts) -> None:
+    """The group delay, or `screen.reacquire_s`, may change what is taken off the readings."""
+    trust, before_m = guide.trust, taken_off_m(guide.trust, limits)
+    if is_reading(offset_m):
+        weigh_offset(guide.group, trust, limits, offset_m - trust.hops * limits.wavelength_m, counts)
+    if trust.step_m and not trust.accepted and guide.unbelieved >= limits.reacquire:
+        accept(trust, limits, counts)
+    _rebase(guide, before_m - taken_off_m(trust, limits))
+
+
+@kernel
+def _rebase(guide: Guide, shift_m: float) -> None:
+    """Less is taken off its readings than before. The track's past counts from its value, and moves with it."""
+    guide.track.value_m += shift_m
+    guide.unsettled |= shift_m != 0.0
+
+
+@inlined
+def _take(guide: Guide, value_m: float, periods: int) -> None:
+    if guide.track.unreviewed:
+        review(guide.track)
+    take(guide.track, value_m, periods)
+    guide.age, guide.wake_m = 0, WAKE_FADE * guide.wake_m + 1e-20
+
+
+@rare
+def believe(guide: Guide, limits: Limits, counts: Counts) -> None:
+    """The operator vouches for the sensor as it reads now. Its repairs stay."""
+    trust, before_m = guide.trust, taken_off_m(guide.trust, limits)
+    if (trust.step_m or is_unsure(trust, limits)) and not limits.wavelength_m:
+        guide.group.datum_m = nan
+    repair(trust, 0, 0.0, counts)
+    trust.doubt_m, trust.gap = 0.0, 0
+    start_mean(guide.group)
+    _rebase(guide, before_m - taken_off_m(trust, limits))
+    if guide.departure.count or guide.stillness.frozen:
+        restart(guide.track)
+        clear(guide.departure)
+        clear(guide.stillness)
+    guide.unmoved, guide.unlocked, guide.stillness.has_changed = False, 0, True
+
+
+@rare
+def begin_tile(guide: Guide, limits: Limits, reading_m: float) -> None:
+    """A guide that froze on the old star, and still reads the same, has not locked on the new one."""
+    stillness = guide.stillness
+    if not stillness.frozen or abs(reading_m - stillness.last_m) > stillness.band_m + limits.guide_jump_m:
+        clear(stillness)
+    clear(guide.trust)
+    clear(guide.group)
+    clear(guide.departure)
+    restart(guide.track)
+    take(guide.track, reading_m, 1)
+    guide.age = guide.unread = guide.unbelieved = guide.unlocked = 0
+    guide.lost, guide.believed, guide.unmoved, guide.group.datum_m = False, not stillness.frozen, False, nan
+
+
+@inlined
+def _follows(guide: Guide, limits: Limits) -> bool:
+    """The track has not taken the newest reading. Can the loop go on as if it had?"""
+    if guide.stillness.frozen:  # a repeat or two, where the forecast stands in for them, may be chance
+        return guide.age == guide.stillness.repeats < SURE and guide.test_ratio <= 1.0
+    fresh = guide.departure.age == guide.age and not guide.unlocked
+    return fresh and is_followed(guide.departure, limits)
 
 
 @inlined
 def offset(guide: Guide) -> tuple[float, float]:
-    """What its readings add to its track's forecast, with its rate: a step accepted, or motion followed."""
-    level_m, episode = guide.trust.step_m if guide.trust.accepted else 0.0, guide.episode
-    if not is_followed(guide):
-        return level_m + (episode.level_m if guide.mode == Mode.SUSPECT else 0.0), 0.0
-    since = guide.age - episode.ages[episode.count - 1]
-    return level_m + episode.level_m + episode.rate_m * since, episode.rate_m
+    """What a departure adds to the track's forecast, and its rate. Coasting takes no rate from it."""
+    return guide.departure.followed_m, guide.departure.rate_m if guide.believed else 0.0
 
 
 @inlined
@@ -93,132 +334,28 @@ def expected(guide: Guide, ahead: float) -> tuple[float, float]:
     return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
 
 
+@inlined
+def gate_m(guide: Guide, age: int) -> float:
+    """The largest deviation that the forecast allows at this age; infinite if it cannot say."""
+    usual_m = gate(guide.track, age)
+    floor_m = FLOOR_M * sqrt(age) * staleness(guide.track, min(age, MAX_AHEAD)) + 2.0 * guide.track.digit_m
+    return usual_m + floor_m if usual_m < UNKNOWN_M else inf
+
+
+@entry
+def smallest_step_m(guide: Guide, limits: Limits) -> float:
+    """The smallest step that would be seen now, even if it took as long as a hop may."""
+    return max(limits.guide_jump_m, 0.5 * gate_m(guide, limits.hop + limits.stay) / LEVEL)
+
+
 @rare
 def _elapsed(guide: Guide, value_m: float, fewest: int, most: int) -> int:
     """A clock that steps and an instrument that pauses give the same stamps. The reading tells them apart."""
     track, soon, late = guide.track, guide.age + fewest, guide.age + most
     soon_m, late_m = abs(innovation(track, value_m, soon)), abs(innovation(track, value_m, late))
-    fits = guide.mode == Mode.STEADY and soon_m <= leeway_m(track, soon)
-    paused = (
-        max(late_m, 0.4 * leeway_m(track, soon)) < soon_m
-        and leeway_m(track, late) < 4.0 * leeway_m(track, soon) < UNKNOWN_M
+    fits = guide.departure.count == 0 and not guide.stillness.frozen and soon_m <= gate_m(guide, soon)
+    paused = max(late_m, 0.4 * gate_m(guide, soon)) < soon_m and gate_m(guide, late) < 4.0 * gate_m(
+        guide, soon
     )
+    guide.wake_m += track.filters[HOLD].sigma_m * min(most - fewest, SHIFTED)  # in case it does not
     return fewest if fits and not paused else most
-
-
-@rare
-def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, counts: Counts) -> None:
-    track, episode, stillness = guide.track, guide.episode, guide.stillness
-    if guide.mode == Mode.STUCK:
-        if stillness.repeats or (guide.noisy and stillness.still):
-            return
-        guide.mode = Mode.STEADY.value
-    deviation_m = innovation(track, value_m, guide.age)
-    seized = others_move and has_seized(stillness, track, limits, deviation_m)
-    if seized or has_gone_quiet(stillness, limits, guide.mode == Mode.SUSPECT):
-        if not seized and guide.age < stillness.still:  # its frozen readings were believed
-            guide.trust.hidden_m += leeway_m(track, stillness.still)
-        guide.mode, guide.noisy = Mode.STUCK.value, not seized
-        counts.guide_stuck += 1
-        return
-    if guide.mode == Mode.STEADY:
-        allowed_m = leeway_m(track, guide.age)
-        if abs(deviation_m) <= allowed_m or allowed_m >= UNKNOWN_M:
-            if others_move and is_odd_repeat(stillness):
-                return  # it may be the first reading of a frozen sensor, so the forecast stands in
-            if track.known >= 0 and guide.age > (1 if allowed_m < UNKNOWN_M else limits.window):
-                book(guide.trust, limits, deviation_m, max(allowed_m, abs(deviation_m)), True, counts)
-            _take(guide, value_m, guide.age)
-            return
-        guide.mode, episode.count, episode.peak_m, episode.level_m = Mode.SUSPECT.value, 0, 0.0, 0.0
-        counts.guide_glitch += abs(deviation_m) > limits.guide_jump_m and guide.trust.step_m == 0.0
-    elif episode.count and guide.age > episode.ages[episode.count - 1] + limits.spread:
-        episode.count = 0  # the readings before a long gap are no help to a fit
-    extend(episode, track, limits, guide.age, value_m, deviation_m)
-    if _is_plain(guide, limits):
-        first = episode.count - 1 - episode.steady
-        _end(
-            guide,
-            limits,
-            first,
-            episode.deviations_m[first],
-            leeway_m(track, episode.ages[first]),
-            True,
-            counts,
-        )
-    elif episode.count == limits.spread + limits.window:
-        _weigh_up(guide, limits, counts)
-
-
-@rare
-def _is_plain(guide: Guide, limits: Limits) -> bool:
-    """Two things need no fit: the end of a glitch, and a step that one jump has made."""
-    track, episode = guide.track, guide.episode
-    if episode.steady < BACK or guide.stillness.repeats:
-        return False
-    last, first = episode.count - 1, episode.count - 1 - episode.steady
-    level_m, now_m = episode.deviations_m[first], episode.deviations_m[last]
-    allowed_m, farthest_m = leeway_m(track, episode.ages[first]), max(abs(level_m), abs(now_m))
-    jumped_back = episode.jump_m > 2.0 * allowed_m and farthest_m <= allowed_m
-    was_outlier = last <= 2 * BACK and farthest_m <= leeway_m(track, 1)
-    jumped = (
-        abs(level_m) > allowed_m and episode.jump_m > 0.75 * abs(level_m) and episode.ages[0] <= limits.spread
-    )
-    stayed = abs(now_m - level_m) <= leeway_m(track, episode.ages[last])
-    return (
-        jumped_back
-        or was_outlier
-        or (jumped and stayed and episode.steady >= min(STAYED, limits.window // 3))
-    )
-
-
-@rare
-def _weigh_up(guide: Guide, limits: Limits, counts: Counts) -> None:
-    """The episode's window is full. End it by what the fit leaves, or else watch for another window."""
-    track, episode, skip = guide.track, guide.episode, limits.spread
-    step_m, error_m, misfit_m, calm = step_left(episode, track, skip)
-    if misfit_m > max(limits.guide_jump_m, leeway_m(track, skip)) and not may_be_real(episode):
-        episode.count = 0  # it has lost lock, or is too wild to follow yet
-        return
-    level_m, allowed_m = episode.deviations_m[skip], leeway_m(track, episode.ages[skip])
-    if calm and abs(step_m) > min(error_m, allowed_m) and abs(level_m) > allowed_m:
-        step_m, error_m = level_m, allowed_m + pushed_m(episode)  # the forecast knows it better than the fit
-    counts.guide_glitch += calm and abs(step_m) > error_m and not episode.jump_m and guide.trust.step_m == 0.0
-    _end(guide, limits, skip if calm else 0, step_m, error_m, calm, counts)
-
-
-@rare
-def _end(
-    guide: Guide, limits: Limits, first: int, step_m: float, error_m: float, calm: bool, counts: Counts
-) -> None:
-    """Book the step, and give the track the episode's readings from `first` on. Those before are bridged."""
-    track, episode, before_m = guide.track, guide.episode, taken_off_m(guide.trust, limits)
-    book(guide.trust, limits, step_m, error_m, calm, counts)
-    if not calm:
-        start_afresh(track, QUICK)
-    for at in range(first, episode.count):
-        value_m = episode.values_m[at] + before_m - taken_off_m(guide.trust, limits)
-        _take(guide, value_m, episode.ages[at] - (episode.ages[at - 1] if at > first else 0))
-    track.slack_m += 0.0 if calm else 3.0 * track.filters[track.best].sigma_m
-    guide.mode = Mode.STEADY.value
-
-
-@inlined
-def _take(guide: Guide, value_m: float, periods: int) -> None:
-    if guide.track.unreviewed:
-        review(guide.track)
-    take(guide.track, value_m, periods)
-    guide.age = 0
-
-
-@rare
-def believe(guide: Guide) -> None:
-    """The operator vouches for the sensor as it reads now. Its repairs stay."""
-    trust = guide.trust
-    guide.track.value_m += trust.step_m
-    trust.step_m = trust.step_error_m = trust.hidden_m = 0.0
-    if guide.mode != Mode.STEADY:
-        restart(guide.track)
-        guide.stillness.longest = max(guide.stillness.longest, guide.stillness.still)
-    guide.mode, guide.unmoved, trust.accepted = Mode.STEADY.value, False, False
-    guide.stillness.changed = True

@@ -6,26 +6,6 @@ SETTLED = 16  # readings before a history may refuse one on its own
 MEMORY = 64  # frames over which the usual innovation is averaged
 GATE = 10.0  # times the mean innovation: eight standard deviations of white noise
 CREEP_M = 1e-11  # per frame: slower than this, a stuck sensor is left to the other checks
-LONG_AGO = 1 << 40  # periods; no age grows beyond it
-WILD_M = 1e6  # no sensor reads this much; it keeps every sum finite
-
-
-class Limits(Record):
-    """From the [screen] and [guides] tables of the configuration."""
-
-    enabled: bool
-    slip_m: float
-    residual_m: float
-    gauge_jump_m: float
-    guide_jump_m: float
-    max_rotation_rad: float
-    max_flex_m: float
-    drift_m_s: float
-    wavelength_m: float  # 0 if it is not known
-    reacquire: float  # in guide samples; infinite for never
-    aliasing: float  # the share of a guide's curvature that may be wrong between its samples
-    spread: int  # the most guide samples that a hop takes
-    window: int  # and how many after those show what it has left
 
 
 class History(Record):
@@ -37,11 +17,6 @@ class History(Record):
     moving: int  # readings in a row that have changed
     age: int  # frames since the last reading
     last_gap: int  # frames between the last two
-
-
-@kernel
-def is_reading(value_m: float) -> bool:
-    return abs(value_m) < WILD_M
 
 
 @inlined

@@ -1,48 +1,76 @@
-"""What is known against a guide: its repairs, its lasting steps, and the hops that cannot be ruled out."""
+"""What is known against a guide: its repairs, its lasting step, and the hop that cannot be ruled out."""
 
 import numpy as np
 
 from pff.compiled.jit import Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.predict.track import UNKNOWN_M
-from pff.core.screen.history import Limits
+from pff.core.screen.departure import SHARP
+from pff.core.screen.limits import Limits
 
-FRINGE_M = 500e-9  # the smallest hop to rule out when the wavelength is not known
-MOST_HOPS = 16  # fringes in one repair
-PLAIN = 2.5  # times its error, for a step to stop the loop; a less certain one only goes into the bound
-MARGIN = 1.5  # for the part of a hop that the forecast took up before it was noticed
+MOST_HOPS = 16  # fringes in a repair that rests on the forecast, since the wavelength is not exact
+PLAIN = 4.0  # gates; a smaller step may be real motion
 
 
 class Trust(Record):
-    """Only an operator or a new tile clears it."""
-
     hops: int  # whole fringes taken off its readings
-    step_m: float  # the sum of its lasting steps, which are taken off too
+    step_m: float  # the sum of its lasting steps
     step_error_m: float
-    accepted: bool  # the step has lasted for `screen.reacquire_s`, and is left in
-    hidden_m: float  # the most by which it may have stepped unseen
+    accepted: bool  # the loop follows the step, at status 1. Otherwise it takes the step off, and coasts
+    doubt_m: float  # the most by which it may have stepped besides
+    gap: int  # the missing samples that raised the doubt, if any did
 
 
 @inlined
 def taken_off_m(trust: Trust, limits: Limits) -> float:
-    return trust.hops * limits.wavelength_m + trust.step_m
+    return trust.hops * limits.wavelength_m + (0.0 if trust.accepted else trust.step_m)
+
+
+@inlined
+def is_unsure(trust: Trust, limits: Limits) -> bool:
+    """Its readings are used, but may be on another fringe."""
+    return trust.accepted or trust.doubt_m > limits.guide_jump_m
 
 
 @rare
-def book(trust: Trust, limits: Limits, step_m: float, error_m: float, calm: bool, counts: Counts) -> None:
-    """A gap or an episode has left a step, known to within `error_m`. Only a `calm` guide is corrected."""
-    fringe_m, hidden_m = limits.wavelength_m or FRINGE_M, abs(step_m) + error_m
-    total_m, total_error_m = trust.step_m + step_m, trust.step_error_m + error_m
-    hops = np.rint(total_m / fringe_m) if limits.wavelength_m and abs(total_m) < MOST_HOPS * fringe_m else 0.0
-    off_m = abs(total_m - hops * fringe_m)
-    plain_m = PLAIN * error_m if error_m > fringe_m else min(PLAIN * error_m, 1.1 * FRINGE_M)
-    if abs(step_m) <= error_m:  # nothing, unless a whole fringe would fit as well
-        hidden_m *= hidden_m >= fringe_m
-    elif calm and off_m <= total_error_m and (hops or trust.step_m):  # whole fringes, or a step undone
-        hidden_m = off_m + total_error_m if off_m + total_error_m >= fringe_m else 0.0
-        trust.hops, trust.step_m, trust.step_error_m, trust.accepted = trust.hops + int(hops), 0.0, 0.0, False
-        counts.guide_hop += hops != 0.0
-    elif calm and abs(step_m) > max(limits.guide_jump_m, plain_m):  # another step
-        hidden_m, trust.step_m, trust.step_error_m, trust.accepted = 0.0, total_m, total_error_m, False
-    counts.guide_unsure += trust.hidden_m <= limits.guide_jump_m < trust.hidden_m + MARGIN * hidden_m
-    trust.hidden_m = min(trust.hidden_m + MARGIN * hidden_m, UNKNOWN_M)
+def doubt(trust: Trust, limits: Limits, size_m: float, counts: Counts) -> None:
+    counts.guide_unsure += not is_unsure(trust, limits)
+    trust.doubt_m = min(trust.doubt_m + size_m, UNKNOWN_M)
+
+
+@rare
+def accept(trust: Trust, limits: Limits, counts: Counts) -> None:
+    counts.guide_unsure += not is_unsure(trust, limits)
+    trust.accepted = True
+
+
+@rare
+def repair(trust: Trust, hops: int, left_m: float, counts: Counts) -> None:
+    """Its step was whole fringes, or none. What it seemed to have beyond those stays in the bound."""
+    trust.hops, trust.step_m, trust.step_error_m, trust.accepted = trust.hops + hops, 0.0, abs(left_m), False
+    counts.guide_hop += hops != 0
+
+
+@rare
+def settle(trust: Trust, limits: Limits, off_m: float, gate_m: float, counts: Counts) -> None:
+    """The forecast settles the fringe if the guide is near it, and the gate leaves no room for a hop."""
+    if abs(off_m) > limits.guide_jump_m or abs(off_m) + gate_m >= limits.fringe_m:
+        doubt(trust, limits, abs(off_m) + gate_m, counts)
+
+
+@rare
+def book_step(trust: Trust, limits: Limits, shift_m: float, gate_m: float, counts: Counts) -> None:
+    """Repair whole fringes, drop a step that has been undone, follow one that may be real, or else hold."""
+    step_m, error_m = trust.step_m + shift_m, trust.step_error_m + gate_m
+    repairable = gate_m < SHARP * limits.wavelength_m and abs(step_m) < MOST_HOPS * limits.wavelength_m
+    hops = int(np.rint(step_m / limits.wavelength_m)) if repairable else 0
+    left_m, held = step_m - hops * limits.wavelength_m, trust.step_m != 0.0 and not trust.accepted
+    if abs(left_m) <= error_m and (hops or trust.step_m):
+        settle(trust, limits, left_m, error_m, counts)
+        repair(trust, hops, left_m if abs(left_m) > 0.5 * gate_m else 0.0, counts)
+        return
+    trust.step_m, trust.step_error_m = step_m, error_m
+    if abs(shift_m) < PLAIN * gate_m and not held:
+        accept(trust, limits, counts)
+    else:
+        trust.accepted = False

@@ -1,9 +1,10 @@
-"""Faults drawn together at random, and each command's error against its bound.
+"""Covered faults drawn together at random, and each command's error against its bound.
 
     python -m tests.pff.core.campaign RUNS [FIRST]
 
 Runs share a *world* in hundreds: a truss, stars, motion, rates and jitter, flown clean for a while.
-Each run goes on from there with up to three faults, and perhaps a shock or a slew.
+Each run goes on from there with up to three faults, and perhaps a shock or a slew. A third of the worlds
+have group delays, and those also draw the faults that only a group delay covers.
 """
 
 import sys
@@ -16,7 +17,9 @@ from pff import InputError
 from tests import flights
 from tests.truth import SLIP_M, braced_truss, configured
 
-RUNS_IN_WORLD, FRINGE_M, RUN_S = 100, 600e-9, 0.8
+RUNS_IN_WORLD, FRINGE_M, RUN_S, HOP_S = 100, 600e-9, 0.8, 0.012
+VISIBLE = 20  # times the noise
+ALERT = 30  # group delays by which a hop that only they can see must be in the bound
 
 
 def world(seed):
@@ -45,8 +48,15 @@ def world(seed):
     )
     start_s = float(random.choice([0.3, 1.0, 1.5, 2.5]))
     sensors = {"noise_m": random.uniform(1e-9, 4e-9), "jitter_s": random.choice([0, 2e-6, 50e-6])} | own
+    sensors["group_noise_m"] = random.uniform(30e-9, 150e-9) if seed % 3 == 0 else None
     flight = flights.Flight(config, start_s + RUN_S, rotation, flex, seed, **sensors)
-    flight.fly(until_s=start_s)
+    flight.guides.group_errors_m += (
+        random.uniform(-0.25, 0.25, 2) * FRINGE_M * ("wavelength_m" in tables["guides"])
+    )
+    flight.disturb().fly(until_s=start_s)
+    fast_m = np.diff(flight.guides.readings_m[:: round(HOP_S * config.guide_rate_hz)], 2, axis=0).std(axis=0)
+    flight.vibrates = (fast_m > VISIBLE * sensors["noise_m"]) & (start_s >= 1)  # and that has been learnt
+    flight.smallest_steps_m = [guide.get("smallest_step_m", np.inf) for guide in flight.status()["screen"]]
     return flight, start_s
 
 
@@ -69,14 +79,34 @@ def guide_glitch(f, d):
 
 
 def guide_hop(f, d):
-    part = np.clip((f.guides.t_s - d.at_s) / d.random.choice([1e-9, 1e-9, 0.003, 0.006, 0.012]), 0, 1)
-    f.guides.readings_m[:, d.guide] += d.sign * d.random.choice([1, 1, 2]) * FRINGE_M * part
+    """Of as many fringes as the loop says that it would see."""
+    d.for_s = d.random.choice([1e-9, 1e-9, 0.003, 0.006, HOP_S])
+    _hop(f, d, max(d.random.choice([1, 1, 2]), np.ceil(f.smallest_steps_m[d.guide] / FRINGE_M)))
+
+
+def any_hop(f, d):
+    d.for_s = d.random.choice([1e-9, 0.006, 0.03, 0.1])
+    _hop(f, d, d.random.choice([1, 1, 2]))
+
+
+def _hop(f, d, fringes):
+    f.guides.readings_m[:, d.guide] += (
+        d.sign * fringes * FRINGE_M * np.clip((f.guides.t_s - d.at_s) / d.for_s, 0, 1)
+    )
+
+
+def guide_stuck(f, d):
+    rows = np.flatnonzero(_span(f.guides, d.at_s, d.for_s * 3))
+    f.guides.readings_m[rows, d.guide] = f.guides.readings_m[rows[:1], d.guide]
 
 
 def guide_frozen(f, d):
-    rows = np.flatnonzero(_span(f.guides, d.at_s, d.for_s * 3))
-    noise_m = f.guides.errors_m[rows, d.guide] * (d.random.random() < 0.5)
-    f.guides.readings_m[rows, d.guide] = f.guides.readings_m[rows[:1], d.guide] + noise_m
+    """It keeps its noise if its vibration then falls to noise within a hop, from far above it."""
+    rows, before_m = _span(f.guides, d.at_s, d.for_s * 3), f.guides.readings_m[:, d.guide].copy()
+    guide_stuck(f, d)
+    missed_m = abs(f.guides.readings_m[:, d.guide] - before_m)[_span(f.guides, d.at_s, HOP_S)]
+    if f.vibrates[d.guide] and missed_m.max() > VISIBLE * f.sensors["noise_m"]:
+        f.guides.readings_m[rows, d.guide] += f.guides.errors_m[rows, d.guide]
 
 
 def guide_noisy(f, d):
@@ -151,12 +181,30 @@ def _firsts(f, at_s):
     return [np.searchsorted(stream.t_s, at_s) for stream in _streams(f)]
 
 
+def guide_wild(f, d):
+    d.for_s = min(d.for_s, HOP_S / 2)
+    guide_unlocked(f, d)
+
+
 FAULTS = (
-    *(guide_lost, guide_glitch, guide_hop, guide_hop, guide_frozen, guide_noisy, guide_unlocked),
-    *(gauge_lost, gauge_slip, gauge_jump, gauge_stuck, gauge_drift, slips_in_a_gap),
+    *(guide_lost, guide_glitch, guide_wild, guide_hop, guide_hop, guide_stuck, guide_frozen, guide_noisy),
+    *(gauge_lost, gauge_slip, gauge_jump, gauge_stuck, gauge_stuck, gauge_drift, slips_in_a_gap),
     *(packets_lost, packets_late, pause, clock_step, counter_wrap),
 )
-CREEPING = (guide_hop, guide_frozen, guide_noisy)  # whose first samples look like any others
+WITH_GROUP_DELAYS = (any_hop, any_hop, guide_unlocked)
+CREEPING = (guide_hop, guide_stuck, guide_frozen, guide_noisy)  # whose first samples look like any others
+BLINDING = (guide_lost, guide_wild, guide_stuck, guide_noisy, guide_unlocked)  # which show no motion
+ROUGH = (guide_noisy, guide_unlocked)  # which widen the gate, as a shock does
+
+
+def covered(faults, shaken, grouped):
+    """In a shock or in noise only the group delay sees a step, and nothing is sure to see a noisy freeze."""
+    rough = shaken or any(fault in ROUGH for fault in faults)
+    hop = any_hop if grouped else guide_wild
+    instead = {guide_hop: hop, guide_glitch: guide_wild, guide_frozen: guide_stuck} if rough else {}
+    faults = [instead.get(fault, fault) for fault in faults]
+    # Two gauges that drift can cancel in the residual.
+    return [fault for at, fault in enumerate(faults) if fault is not gauge_drift or fault not in faults[:at]]
 
 
 def run(base, start_s, seed):
@@ -174,32 +222,50 @@ def run(base, start_s, seed):
     kind, at_s, axis = random.integers(4), moment(), (1, 0, random.normal(0, 0.3))
     t_s, before_m = flight.guides.t_s, flight.guides.readings_m[:, 0].copy()
     if kind == 0:
-        size_m, hz = 10 ** random.uniform(np.log10(0.2e-6), np.log10(3e-6)), random.uniform(40, 250)
+        size_m, hz = (
+            10 ** random.uniform(np.log10(0.2e-6), np.log10(3e-6)),
+            random.uniform(0.04, 0.25) * min(1.6 * flight.config.guide_rate_hz, 1000),
+        )
         flight.disturb(flights.ring_down(at_s, size_m, hz, axis=axis))
         flight.drawn = [("ring_down", at_s, size_m, hz)]
     elif kind == 1:
         size_rad, for_s = random.uniform(30e-6, 300e-6), random.uniform(0.3, 3)
         flight.disturb(flights.slew(at_s, size_rad, for_s, axis))
         flight.drawn = [("slew", at_s, size_rad, for_s)]
-        changes.append((at_s + for_s, 8.9 * size_rad * (np.pi / 2 * (t_s - at_s - for_s) / for_s) ** 2))
+        changes.append(
+            (at_s + for_s, 8.9 * size_rad * (np.pi / 2 * (t_s - at_s - for_s) / for_s) ** 2, False)
+        )
     if kind < 2:
-        changes.append((at_s, flight.guides.readings_m[:, 0] - before_m))
-    for fault in random.choice(FAULTS, random.integers(4)):
+        changes.append((at_s, flight.guides.readings_m[:, 0] - before_m, False))
+    grouped, alerts, true = bool(flight.sensors["group_noise_m"]), [], np.full(len(t_s), True)
+    faults = random.choice(FAULTS + WITH_GROUP_DELAYS * grouped, random.integers(4))
+    for fault in covered(faults, kind < 2, grouped):
         drawn = SimpleNamespace(random=random, at_s=moment(), for_s=10 ** random.uniform(-3, -0.6))
         drawn.guide, drawn.sign = int(random.random() < 0.25), int(random.choice([-1, 1]))
         drawn.gauge = random.integers(flight.gauges.readings_m.shape[1])
         before_m = flight.guides.readings_m[:, drawn.guide].copy()
         fault(flight, drawn)
         flight.drawn.append((fault.__name__, drawn.at_s, drawn.for_s, drawn.guide, drawn.gauge))
+        if fault in BLINDING and drawn.guide == 0:
+            true &= flight.guides.readings_m[:, 0] == before_m
         if fault in CREEPING:
-            changes.append((drawn.at_s, flight.guides.readings_m[:, drawn.guide] - before_m))
+            changes.append((drawn.at_s, flight.guides.readings_m[:, drawn.guide] - before_m, True))
+        if fault is any_hop:
+            alerts.append((drawn.at_s, drawn.at_s + drawn.for_s, drawn.guide))
     flown = flight.fly(start_s, start_s + RUN_S - 0.005)
     flown.unexcused = flown.beyond.copy()
     noise_m, sent_s = 4 * flight.sensors["noise_m"], flight.guides.sent_s
-    for at_s, change_m in changes:  # from the lead before a change until two samples after one has shown it
-        shown_s = np.nanmin([at_s + 1, *sent_s[(abs(change_m) > noise_m) & (flight.guides.t_s > at_s)]])
+    for (
+        at_s,
+        change_m,
+        fault,
+    ) in changes:  # from the lead before a change until two samples after one has shown it
+        shown_s = np.nanmin([at_s + 1, *sent_s[(abs(change_m) > noise_m) & (t_s > at_s) & (true | fault)]])
         ahead_s = flown.t_s + flight.config.predictor.lead_s
         flown.unexcused &= ~((ahead_s >= at_s) & (flown.t_s < shown_s + 2 / flight.config.guide_rate_hz))
+    for at_s, end_s, guide in alerts:  # until enough group delays have come with the guide on its new fringe
+        come = (flight.guides.t_s > end_s) & np.isfinite(sent_s + flight.guides.readings_m[:, guide])
+        flown.unexcused &= (flown.t_s < at_s) | (flown.t_s > [*sent_s[come][ALERT:], np.inf][0])
     return flight, flown
 
 

@@ -10,7 +10,7 @@ from pff.core.predict.learning import Learner, end_run, learn, memory_size, solv
 def teach(learner, memory, steps_m, usable):
     for at in range(len(usable)):
         if usable[at]:
-            learn(learner, memory, steps_m[at:])
+            learn(learner, memory, steps_m[at:], 0.0)
         else:
             end_run(learner, memory)
     return solve_some(learner, memory, learner.taps)

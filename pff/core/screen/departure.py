@@ -1,0 +1,131 @@
+"""A guide's readings since they left its forecast, and whether they are a glitch, a step or motion.
+
+The track stands still meanwhile, so a *deviation* is a reading less the forecast from before the departure.
+The readings of one *window* are judged together. They may move for as long as a hop takes, and the
+deviation that they have then reached is the *shift*. An abrupt jump opens a new window, and is its own shift.
+"""
+
+from typing import Annotated
+
+from pff.compiled.jit import Floats, Ints, Record, kernel, rare
+from pff.core.screen.limits import Limits
+
+KEPT = 64  # of the newest readings, for the track to catch up on
+BACK = 2  # readings in a row on the forecast that end a glitch; a ring that crosses it gives only one
+LEVEL = 0.1  # of the shift: how far the readings of a step may stray
+ABRUPT = 4.0  # times the recent pace, for a change to be a jump and not more of the same motion
+PACE_FADE = 0.7  # at each reading; slow enough to remember a ring's pace across its turning points
+VIOLENT_M = 20e-6  # a change of pace in one period that only a broken sensor shows
+SHARP = 1 / 8  # of a fringe: the widest gate with which a shift can be called whole fringes
+
+
+class Departure(Record):
+    count: int  # readings in the window; 0 while the guide is on its forecast
+    abrupt: bool  # the window began with a jump
+    jump_m: float  # of this size, per period
+    back: int  # readings in a row within the gate
+    smooth: int  # and without a jerk
+    age: int  # of the forecast, at the newest reading
+    deviation_m: float
+    change_m: float  # of the deviation, per period
+    pace_m: float  # the largest such change of late
+    jerk_m: float  # how much the newest change differed from the one before
+    peak_m: float  # the largest deviation
+    shifted: int  # the place in the window of the reading that gave the shift
+    shift_m: float
+    gate_m: float  # at that reading
+    strayed_m: float  # the farthest from the shift since, where that was beyond the gate
+    level: bool  # the newest reading is near enough to the shift
+    followed_m: float  # the last deviation that the loop followed
+    rate_m: float  # and its rate, as far as two changes agree on it
+    ages: Annotated[Ints, KEPT]
+    values_m: Annotated[Floats, KEPT]
+
+
+@rare
+def is_glitch(departure: Departure, limits: Limits) -> bool:
+    """A few wild samples, then back on the forecast."""
+    return departure.back >= BACK and departure.count <= limits.hop + BACK
+
+
+@rare
+def is_step(departure: Departure, limits: Limits) -> bool:
+    """It left the forecast by more than a jump within the time of a hop, and has stayed level since."""
+    return departure.count >= _time_to_move(departure, limits) + limits.stay and not is_motion(
+        departure, limits
+    )
+
+
+@rare
+def is_motion(departure: Departure, limits: Limits) -> bool:
+    """Anything else: the time of a hop is over, and the readings move on, or have not gone far."""
+    stepped = departure.level and abs(departure.shift_m) > limits.guide_jump_m
+    return departure.count > _time_to_move(departure, limits) and not stepped
+
+
+@kernel
+def is_followed(departure: Departure, limits: Limits) -> bool:
+    """Until the verdict, the loop follows readings that are near the forecast or leave it smoothly."""
+    near = departure.peak_m <= limits.guide_jump_m
+    return departure.count > 0 and (near or (departure.smooth >= BACK and not departure.abrupt))
+
+
+@kernel
+def _time_to_move(departure: Departure, limits: Limits) -> int:
+    return 1 if departure.abrupt else limits.hop
+
+
+@rare
+def extend(
+    departure: Departure,
+    limits: Limits,
+    age: int,
+    value_m: float,
+    deviation_m: float,
+    gate_m: float,
+    usual_m: float,
+) -> None:
+    """Add a reading. `gate_m` is the gate at its age, and `usual_m` the most that it may move unremarked."""
+    periods, moved_m = age - departure.age, deviation_m - departure.deviation_m
+    jumped = abs(moved_m) > max(usual_m, ABRUPT * departure.pace_m * periods)
+    jerk_m = moved_m - departure.change_m * periods
+    departure.level = _stays_level(departure, deviation_m, periods, gate_m)
+    violent = abs(jerk_m) > max(VIOLENT_M, 0.5 * departure.pace_m) * periods
+    if jumped or (not departure.level if departure.abrupt else violent):
+        departure.count, departure.abrupt = 0, jumped and abs(deviation_m) > gate_m
+        departure.jump_m = abs(moved_m) / periods
+    departure.ages[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age, value_m
+    departure.count += 1
+    _measure_shift(departure, limits, deviation_m, gate_m)
+    departure.back = departure.back + 1 if abs(deviation_m) <= gate_m and not departure.abrupt else 0
+    steady = min(abs(jerk_m), abs(jerk_m - departure.jerk_m)) <= usual_m  # as under a constant push
+    departure.smooth, departure.jerk_m = departure.smooth + 1 if steady else 0, jerk_m
+    change_m, last_m = moved_m / periods, departure.change_m
+    departure.age, departure.deviation_m, departure.change_m = age, deviation_m, change_m
+    has_landed = departure.abrupt and departure.count > BACK  # so its jump was not the pace of a motion
+    departure.pace_m = max(abs(change_m), 0.0 if has_landed else PACE_FADE * departure.pace_m)
+    departure.peak_m = max(departure.peak_m, abs(deviation_m))
+    if is_followed(departure, limits):
+        departure.followed_m = deviation_m
+        departure.rate_m = min(max(change_m, min(last_m, 0.0)), max(last_m, 0.0))  # the minmod limiter
+
+
+@rare
+def _stays_level(departure: Departure, deviation_m: float, periods: int, gate_m: float) -> bool:
+    """A jump is evidence in itself. After one, the forecast may stray, and so may a far gentler motion."""
+    off_m, moved_m = abs(deviation_m - departure.shift_m), abs(deviation_m - departure.deviation_m)
+    if moved_m > 0.5 * abs(departure.shift_m):
+        return False
+    gentle = off_m <= 0.5 * gate_m or ABRUPT * moved_m <= departure.jump_m * periods
+    return off_m <= LEVEL * abs(departure.shift_m) or (departure.abrupt and gentle)
+
+
+@rare
+def _measure_shift(departure: Departure, limits: Limits, deviation_m: float, gate_m: float) -> None:
+    """The latest reading has best settled. An earlier one has the narrower gate, which a repair may need."""
+    off_m = abs(deviation_m - departure.shift_m)
+    if departure.count > _time_to_move(departure, limits):
+        departure.strayed_m = max(departure.strayed_m, off_m if off_m > gate_m else 0.0)
+    elif departure.count == 1 or gate_m < SHARP * limits.fringe_m or off_m > 0.5 * gate_m:
+        departure.shifted, departure.strayed_m = departure.count - 1, 0.0
+        departure.shift_m, departure.gate_m = deviation_m, gate_m
