@@ -18,7 +18,7 @@
 
 enum { LINKS = 14, PERIOD_NS = 1000000, PATIENCE_MS = 60000, MAX_PATH = 256, RAMP_NS = 50000000 };
 
-typedef struct { double links_m[LINKS], delays_m[2], roll_m, truth_m; } Readings;
+typedef struct { double links_m[LINKS], delays_m[2], group_delays_m[2], roll_m, truth_m; } Readings;
 typedef struct {
     double seq, t_ns, status, estimate_m, delay_m, rate_m_s, for_ns, path_step_ns, path_m[MAX_PATH];
     int path_points;
@@ -49,6 +49,8 @@ static Readings measure(int64_t seq) {
             if (i != 0 || j != 5) now.links_m[link++] = strain * norm(b[0] - a[0], b[1] - a[1], b[2] - a[2]);
         }
     for (int k = 0; k < 2; k++) now.delays_m[k] = (1 + strain) * delay(GUIDES[k], 1, 4, angle);
+    /* Optional, and NAN for none. A tracker's group delay is noisy, but does not change when it hops a fringe. */
+    for (int k = 0; k < 2; k++) now.group_delays_m[k] = now.delays_m[k] + 100e-9 * (2.0 * rand() / RAND_MAX - 1);
     now.roll_m = (1 + strain) * delay(GUIDES[0], 0, 1, angle);
     now.truth_m = (1 + strain) * delay(TARGET, 0, 5, angle);
     return now;
@@ -193,7 +195,8 @@ static void send_frame(void *sensors, int64_t seq, int64_t t_ns) {
     uint8_t packet[128 + 9 * LINKS], *end;
     end = put_doubles(put_text(put_head(packet, 4, "metrology", seq, t_ns), "links_m"), now.links_m, LINKS);
     zmq_send(sensors, packet, (size_t)(end - packet), 0);
-    end = put_doubles(put_text(put_head(packet, 5, "guide", seq, t_ns), "delays_m"), now.delays_m, 2);
+    end = put_doubles(put_text(put_head(packet, 6, "guide", seq, t_ns), "delays_m"), now.delays_m, 2);
+    end = put_doubles(put_text(end, "group_delays_m"), now.group_delays_m, 2);
     end = put_double(put_text(end, "roll_m"), now.roll_m);
     zmq_send(sensors, packet, (size_t)(end - packet), 0);
 }

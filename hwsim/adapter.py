@@ -88,13 +88,21 @@ class Adapter:
         )
         self._steps.note(int(seq), int(t_ns), time.monotonic_ns())
 
-    def guide(self, seq: int, t_ns: int, delays_m: Iterable[Reading], roll_m: Reading = None) -> None:
-        """The two guide delays. Give `roll_m` only if the instrument measures it.
+    def guide(
+        self,
+        seq: int,
+        t_ns: int,
+        delays_m: Iterable[Reading],
+        roll_m: Reading = None,
+        group_delays_m: Iterable[Reading] | None = None,
+    ) -> None:
+        """The two guide delays. Give `roll_m` and `group_delays_m` only where the instrument measures them.
 
         With `guides.rate_hz`, `seq` counts the guides' own samples. However late a sample is read out, its
         `t_ns` is the middle of its exposure, on the metrology's clock.
         """
-        self._send(Guide(int(seq), int(t_ns), _readings("delays_m", delays_m, 2), _reading(roll_m)))
+        group = None if group_delays_m is None else _readings("group_delays_m", group_delays_m, 2)
+        self._send(Guide(int(seq), int(t_ns), _readings("delays_m", delays_m, 2), _reading(roll_m), group))
 
     def science(self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None) -> None:
         """The measured science delay, for the recording; the delay line's position, for `hwsim verify`."""

@@ -43,6 +43,10 @@ def _of_guides(guides: Guides, guide_hz: float, rate_hz: float) -> Conflicts:
         yield "guides.phase_s", f"must be less than the guides' period, {1 / guide_hz:g} s"
     if 0 < guides.latency_s < guides.exposure_s / 2:
         yield "guides.latency_s", "counts from the middle of the exposure, so it is at least half of that"
+    if guides.group_delay_noise_m is None and (
+        any(guides.group_delay_bias_m) or guides.group_delay_every > 1
+    ):
+        yield "guides.group_delay_noise_m", "must be set, if only to 0, for group delays to be sent"
     if guides.latency_s * rate_hz > MAX_GUIDE_FRAMES:
         yield "guides.latency_s", f"must be at most {MAX_GUIDE_FRAMES} frames"
 

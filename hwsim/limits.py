@@ -15,6 +15,8 @@ UNITS = {
     "s": {"s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9},
 }
 AT_LEAST = ("visibility", "visibility_min", "good", "solved_share")
+# The events that each later set adds. A scenario was written for one set, and no later event may fail it.
+LATER_EVENTS = (("guide_hop", "guide_unsure", "guide_rate", "gauge_unsure"),)
 VARIED: dict[str, Any] = {"judging": {}}  # a change to a scenario that only leaves its `limits.as_is` behind
 
 Natural = Annotated[int, Meta(ge=0)]
@@ -88,6 +90,7 @@ class Limits(Bounds, frozen=True, omit_defaults=True):
 
     lockstep: Bounds = Bounds()
     real_time: Bounds = Bounds()
+    event_set: Annotated[int, Meta(ge=1, le=len(LATER_EVENTS) + 1)] = 1  # what `other_events` knows of
 
 
 def _in_base_units(name: str, value: float | str) -> float | None:
@@ -107,7 +110,8 @@ def _in_base_units(name: str, value: float | str) -> float | None:
     return value
 
 
-def event_names() -> list[str]:
+def event_names(event_set: int = len(LATER_EVENTS) + 1) -> list[str]:
     from pff.core.events import TALLIES, Counts  # it imports numba, which only a limit on events need pay for
 
-    return [name for name in Counts.meanings if name not in TALLIES]
+    later = [name for added in LATER_EVENTS[event_set - 1 :] for name in added]
+    return [name for name in Counts.meanings if name not in (*TALLIES, *later)]

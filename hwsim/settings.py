@@ -125,6 +125,9 @@ class Guides(Section, frozen=True):
     first_seq: Count | None = None  # by default clock.first_seq
     # Every frame sends the newest sample again: the same packet, or its reading under the frame's stamps.
     repeat: Literal["never", "packet", "reading"] = "never"
+    group_delay_noise_m: Small | None = None  # None: no group delays are sent
+    group_delay_bias_m: tuple[Signed, Signed] = (0.0, 0.0)  # its zero, from that of the delays
+    group_delay_every: Annotated[int, Meta(ge=1, le=1_000_000)] = 1  # samples; the others have none
 
 
 class Roll(Section, frozen=True):

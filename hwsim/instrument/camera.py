@@ -45,6 +45,11 @@ class Camera:
         inside = (first <= frames) & (frames < end)
         return frames[inside], times[inside]
 
+    def every(self, count: int, first: int, end: int) -> np.ndarray:
+        """Among these frames, those of one sample in every `count`."""
+        frames, times = self.samples(first, end)
+        return frames[np.rint((times - self._phase) / self.period) % count == 0]
+
     def newest(self, frames: np.ndarray) -> np.ndarray:
         """For each frame, the frame of the newest sample that has been read out by then; -1 if none has."""
         numbers = np.floor(np.round((frames - self.latency - self._phase) / self.period, ROUNDING))

@@ -46,7 +46,7 @@ class Sensors:
     def __init__(self, scenario: Scenario) -> None:
         truss, tile, errors = scenario.flight.truss, scenario.flight.tile, scenario.errors
         self._scenario, self._random = scenario, stream(scenario.seed, "noise")
-        self._offsets = stream(scenario.seed, "offsets")
+        self._offsets, self._group_noise = stream(scenario.seed, "offsets"), stream(scenario.seed, "group")
         fiducials_m = np.array(errors.true_fiducials_m or truss.fiducials_m)
         fiducials_m += errors.fiducials_m * stream(scenario.seed, "survey").standard_normal(fiducials_m.shape)
         self._ends = np.array([truss.science, truss.auxiliary, truss.guide, truss.roll, *truss.links]) - 1
@@ -70,8 +70,8 @@ class Sensors:
         self._at_rest_m[3:] += self._last_m
         self._lock_on(guide_stars, roll_axis, self._scenario.guides.offset_m or TILE_OFFSET_M, 0.0)
 
-    def read(self, poses: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The readings at each frame, and the true motion of both science baselines at each pose."""
+    def read(self, poses: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each frame's readings and group delays, and the true motion of both science baselines at each pose."""
         gauges = self._scenario.gauges
         moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
         guides_m = np.empty((len(poses) * self.camera.interpolates, 3))
@@ -82,12 +82,23 @@ class Sensors:
         self._last_m = readings_m[-1, 3:].copy()
         readings_m += self._at_rest_m
         readings_m[:, 1:3] += np.outer(times_s, self._scenario.errors.constants_m_s[:2])
+        group_delays_m = self._group_delays_m(readings_m[:, 1:3], times_s)
         if gauges.cyclic_m:
             turns = 2 / gauges.wavelength_m * readings_m[:, 3:] + self._cyclic_turns
             readings_m[:, 3:] += gauges.cyclic_m * rough_sin(turns)
         if self._noise_m.any():
             readings_m += self._noise_m * self._random.standard_normal(readings_m.shape)
-        return readings_m, moved_m
+        return readings_m, group_delays_m, moved_m
+
+    def _group_delays_m(self, true_m: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+        """They have their own noise and zero, and follow the star whatever fringe the tracker is on."""
+        guides, found_m = self._scenario.guides, np.full(true_m.shape, np.nan)
+        if guides.group_delay_noise_m is not None:
+            first = round(times_s[0] * self._scenario.flight.loop.rate_hz)
+            rows = self.camera.every(guides.group_delay_every, first, first + len(times_s)) - first
+            noise_m = guides.group_delay_noise_m * self._group_noise.standard_normal((len(rows), 2))
+            found_m[rows] = true_m[rows] + guides.group_delay_bias_m + noise_m
+        return found_m
 
     def _lock_on(self, stars: Sequence[Vec3], roll_axis: Vec3 | None, offset_m: float, bias_m: float) -> None:
         scenario = self._scenario

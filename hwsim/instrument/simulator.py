@@ -114,10 +114,11 @@ class Simulator:
         if any(fault.event.fault == "instrument_restart" and fault.end == first for fault in self._faults):
             self._restart(first)
         acting = faults.during(self._faults, first, end)
-        readings_m, moved_m = self._sensors.read(self._poses(first, count, acting), times_s)
+        readings_m, group_delays_m, moved_m = self._sensors.read(self._poses(first, count, acting), times_s)
         for fault, rows, ages in acting:
             faults.misread(fault, rows, ages, readings_m, scenario)
         rings.readings_m[slots], rings.moved_m[slots] = readings_m, moved_m.reshape(count, self.steps, 2, 3)
+        rings.group_delays_m[slots] = np.where(np.isnan(readings_m[:, 1:3]), np.nan, group_delays_m)
         frames["tile"], frames["retiling"] = self._tile, first in self._still
         constant_m = scenario.flight.tile.science_constant_m + scenario.errors.constants_m[2]
         frames["constant_m"] = constant_m + scenario.errors.constants_m_s[2] * times_s
@@ -176,6 +177,7 @@ class Simulator:
             frames=Frame.array(size),
             posts=Post.array(8 * size),
             readings_m=np.zeros((size, 3 + len(scenario.flight.truss.links))),
+            group_delays_m=np.zeros((size, 2)),
             moved_m=np.zeros((size, self.steps, 2, 3)),
             paths_m=np.zeros((3, size, self.steps)),
             stars=np.zeros((stars, 2, 3)),

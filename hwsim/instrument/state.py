@@ -175,6 +175,7 @@ class Rings(NamedTuple):
     frames: list[Frame]
     posts: list[Post]
     readings_m: Floats  # frame, sensor
+    group_delays_m: Floats  # by frame and guide; NaN for none
     moved_m: Floats  # frame, step, baseline, axis: the truth from this frame's sample until the next
     paths_m: Floats  # kind, frame, step: up to and including this frame's sample
     stars: Floats  # star, believed or true, axis

@@ -13,6 +13,7 @@ MOTIONS = ("excess_motion", "ring_down", "slew", "vibration_grows")
 MISREADINGS = ("gauge_stuck", "gauge_drift", "gauge_noise", "guide_stuck", "guide_hop", "guide_noise")
 STAYING = ("gauge_drift", "guide_hop")  # what these add to a reading may stop the loop at any later time
 UNSEEN_FRAMES = 2
+UNSEEN_GROUP_DELAYS = 32  # that are allowed for finding a hop which is too slow to show in the delays
 ONSET_S = 0.1  # the time that an entry is given to begin to trouble the loop
 
 
@@ -23,6 +24,10 @@ class Excuses:
         self._guide_lag = 0.0  # the most frames that pass before a guide sample shows a change
         if flight.guides.rate_hz:
             self._guide_lag = (1 / flight.guides.rate_hz + scenario.guides.latency_s) * self._rate_hz
+        self._hop_s, self._group_lag = flight.screen.hop_s, 0.0
+        if scenario.guides.group_delay_noise_m is not None:
+            spacing = scenario.guides.group_delay_every * self._rate_hz / flight.guide_rate_hz
+            self._group_lag = UNSEEN_GROUP_DELAYS * spacing
         self._unseen: list[tuple[float, float]] = []
         self._troubles: list[tuple[int, int]] = []  # each with the frame from which it may be over
         self._recoveries = Recoveries(self._rate_hz)
@@ -35,6 +40,8 @@ class Excuses:
             before = math.ceil(self._lead) if event.fault in MOTIONS else 0
             after = UNSEEN_FRAMES + (0 if event.fault.startswith("gauge") else self._guide_lag)
             self._unseen += [(edge - before, edge + after) for edge in (first, end)]
+        if event.fault == "guide_hop" and (event.for_s or 0) > self._hop_s and self._group_lag:
+            self._unseen.append((first, end + self._group_lag))
         over = end + round((FOREVER if event.fault in STAYING else ONSET_S) * self._rate_hz)
         self._recoveries.expect(first, over, lasting=False)
         self._troubles.append((first, over))

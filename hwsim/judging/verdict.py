@@ -54,7 +54,7 @@ def judge(limits: Limits, outcome: Outcome) -> list[Check]:
             if check.passed is False:
                 check.note = cause(check, outcome) or check.note
         checks += _with_whole_residual(found[0], outcome) if found and name == ON_TIME else found
-    return checks + _events(limits.events | mode.events, bounds["other_events"], outcome)
+    return checks + _events(limits.events | mode.events, bounds["other_events"], limits.event_set, outcome)
 
 
 def verdict(outcome: Outcome, checks: list[Check]) -> Verdict:
@@ -107,15 +107,16 @@ def _lateness_matters(checks: list[Check]) -> bool:
     return any(c.name.startswith(("residual", "visibility", "miss")) and not c.passed for c in checks)
 
 
-def _events(bounds: dict[str, Any], other_bound: Any, outcome: Outcome) -> list[Check]:
+def _events(bounds: dict[str, Any], other_bound: Any, event_set: int, outcome: Outcome) -> list[Check]:
     counts, checks = outcome.counts or {}, []
     excuse = NO_CONTROL if outcome.counts is None else ""
     for name, bound in bounds.items():
-        never = bound == 0 or (isinstance(bound, Range) and not bound.least)  # then it need not be counted
-        lacking = "" if name in counts or never else NOT_COUNTED
+        lacking = "" if name in counts else NOT_COUNTED
         checks += _compare(f"events.{name}", bound, counts.get(name, 0), "=", excuse or lacking)
     if other_bound is not None:
-        others = {name: n for name in event_names() if name not in bounds and (n := counts.get(name))}
+        known = [name for name in event_names(event_set) if name in counts]
+        others = {name: counts[name] for name in known if name not in bounds and counts[name]}
+        excuse = excuse or ("" if known else NOT_COUNTED)
         for check in _compare("other_events", other_bound, sum(others.values()), "≤", excuse):
             check.note = check.note or ", ".join(f"{name} {n}" for name, n in others.items())
             checks.append(check)

@@ -50,9 +50,7 @@ class BusLink:
         self._lives = self._heard = 0
         self._down = self._starting = False
         self._quiet_from_s = time.monotonic()
-        fill_codec(
-            self._desk.codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured"
-        )
+        fill_codec(self._desk.codec, simulator.scenario)
 
     @property
     def owns_software(self) -> bool:

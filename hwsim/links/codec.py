@@ -9,6 +9,7 @@ import numpy as np
 
 from hwsim.instrument.ordering import fence
 from hwsim.instrument.state import Kind, Post, Received, Rings
+from hwsim.scenario import Scenario
 from pff.compiled.intrinsics import write_big_endian
 from pff.compiled.jit import Bytes, Floats, Ints, Record, kernel
 from pff.limits import MAX_LINKS, MAX_NESTING, MAX_PACKET_BYTES
@@ -40,6 +41,7 @@ class Form(Record):
 
     size: int
     count: int  # of readings, which follow seq and t_ns
+    group_count: int  # of group delays, which follow those
     starts: Annotated[Ints, 2 + MAX_LINKS]
     packet: Annotated[Bytes, MAX_PACKET_BYTES]
 
@@ -50,10 +52,12 @@ class Codec(Record):
     command: Received
 
 
-def fill_codec(codec: Codec, links: int, measures_roll: bool) -> None:
+def fill_codec(codec: Codec, scenario: Scenario) -> None:
+    roll = {"roll_m": 0} if scenario.roll.kind == "measured" else {}
+    group = {} if scenario.guides.group_delay_noise_m is None else {"group_delays_m": 2}
     readings: dict[Kind, dict[str, int]] = {  # the length of each key's list, or 0 for one number
-        Kind.METROLOGY: {"links_m": links},
-        Kind.GUIDE: ({"roll_m": 0} if measures_roll else {}) | {"delays_m": 2},
+        Kind.METROLOGY: {"links_m": len(scenario.flight.truss.links)},
+        Kind.GUIDE: roll | {"delays_m": 2} | group,
         Kind.SCIENCE: {"delay_m": 0, "position_m": 0},
     }
     for kind in Kind:
@@ -65,7 +69,8 @@ def fill_codec(codec: Codec, links: int, measures_roll: bool) -> None:
             for _ in range(length or 1):
                 starts.append(len(data) + 1)
                 data += (b"\xcb" if key in keys else b"\xd3") + bytes(8)
-        form.size, form.count = len(data), len(starts) - 2
+        form.size, form.group_count = len(data), keys.get("group_delays_m", 0)
+        form.count = len(starts) - 2 - form.group_count
         form.packet[: len(data)], form.starts[: len(starts)] = np.frombuffer(data, np.uint8), starts
 
 
@@ -82,6 +87,10 @@ def write(codec: Codec, rings: Rings, post: Post) -> Form:
         first = 3 if post.kind == Kind.METROLOGY else 3 - form.count
         for index in range(form.count):
             write_big_endian(form.packet, form.starts[2 + index], rings.readings_m[slot, first + index])
+        for index in range(form.group_count):
+            write_big_endian(
+                form.packet, form.starts[2 + form.count + index], rings.group_delays_m[slot, index]
+            )
     return form
 
 

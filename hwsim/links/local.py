@@ -25,7 +25,7 @@ class LocalLink:
         self._codec, self._lives = Codec.new(), 0
         self._recorder: Recorder | None = None
         self._folder: TemporaryDirectory[str] | None = None
-        fill_codec(self._codec, len(self._config.truss.links), simulator.scenario.roll.kind == "measured")
+        fill_codec(self._codec, simulator.scenario)
 
     def open(self) -> None:
         startup.prepare()

@@ -109,10 +109,10 @@ def _flight_for(scenario: Scenario, config: Config, running: bool) -> Config:
         for e in scenario.timeline
         if e.fault != "guide_glitch" or (e.for_s or 0) > scenario.flight.loop.coast_s
     }
-    if faults & {"guide_glitch", "guide_hop"}:  # what a lasting step should lead to depends on these two
+    if faults & {"guide_glitch", "guide_hop"}:  # what a lasting step should lead to depends on these
         steps = {
-            "guides": {"wavelength_m": scenario.flight.guides.wavelength_m},
-            "screen": {"reacquire_s": scenario.flight.screen.reacquire_s},
+            "guides": {key: getattr(scenario.flight.guides, key) for key in ("wavelength_m", "hops")},
+            "screen": {key: getattr(scenario.flight.screen, key) for key in ("reacquire_s", "hop_s")},
         }
         needs = overlay(needs, steps)
     if config.predictor.horizon_s or running:  # any path will do

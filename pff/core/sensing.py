@@ -15,7 +15,7 @@ from pff.core.screen.gauges import pass_time, review_gauges
 from pff.core.screen.guides import Guide, expected, screen_guide
 from pff.core.screen.history import CREEP_M
 from pff.core.screen.limits import LONG_AGO
-from pff.core.screen.unchecked import weigh_gauges
+from pff.core.screen.unchecked import note_residual, weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
 
@@ -125,7 +125,7 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
     if cycle.weighed != cycle.work.choices:
         weigh_gauges(state.unchecked, setup.truss, state.tile, cycle.work, at_ns)
         cycle.weighed = cycle.work.choices
-    state.unchecked.residual_m = sqrt(cycle.work.residual_m2)
+    note_residual(state.unchecked, sqrt(cycle.work.residual_m2))
     state.unchecked.solver_m = solver_error_m(setup.truss, state.tile, cycle.work.flex.moved_m, rotation)
     store(state.command.baseline_m, baseline_m)
     store(state.solved_m, readings_m)

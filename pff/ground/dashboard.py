@@ -13,12 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from pff.errors import InputError
-from pff.ground.status_text import INTERVALS, STATUSES, length
+from pff.ground.status_text import INTERVALS, STATUSES, length, screening
 from pff.runtime.telemetry import EVENTS, HEALTH, MODES
 
 SILENT_S = 2.0
 NEEDED = ("counts", "timing", "health", "status")
-TOPICS = (*NEEDED, "last_event", "why")
+TOPICS = (*NEEDED, "last_event", "why", "screen")
 BARS = "▁▂▃▄▅▆▇█"
 LABEL_WIDTH = 8
 CALM = {"tracking": "green", "good": "green", "nominal": "dim", "standby": "cyan", "masked": "cyan"}
@@ -31,6 +31,7 @@ class Detail(NamedTuple):
     spaced: bool = True
     intervals: tuple[str, ...] = INTERVALS
     healthy_gauges: bool = True
+    screening: bool = True
     events: int = len(EVENTS)
     sensors: int = 1000
     reasons: int = 1000
@@ -45,6 +46,7 @@ def _details() -> Iterator[Detail]:
     yield (detail := detail._replace(healthy_gauges=False, sensors=12))
     yield from (detail := detail._replace(events=count) for count in (3, 2, 1))
     yield (detail := detail._replace(intervals=(), sensors=4))
+    yield (detail := detail._replace(screening=False))
     yield from (detail._replace(reasons=count) for count in (4, 3, 2, 1))
 
 
@@ -167,6 +169,12 @@ class Dashboard:
         good = f", {unshown} gauges good" if unshown else ""
         grid.add_row("sensors", f"truss residual {length(status['residual_m'])}{good}")
         grid.add_row("", Columns(cells, padding=(0, 2)))
+        screen = self.latest.get("screen", {}) if detail.screening else {}
+        for guide in ("guide/1", "guide/2") if screen else ():
+            figures = {key.removeprefix(f"{guide}/"): value for key, value in screen.items()}
+            grid.add_row(
+                guide.replace("/", " "), Text(screening(figures), "yellow" * (figures["test_ratio"] > 1))
+            )
         return grid
 
     def _events(self, detail: Detail) -> Table | None:

@@ -21,6 +21,7 @@ def describe(status: dict[str, Any]) -> str:
         rows.append(("delay", f"{command['delay_m']:+.12f} m{bound}"))
         rows.append(("target", f"{target}, {('science', 'auxiliary')[status['baseline']]} baseline"))
         rows.append(("sensors", _sensors(status)))
+        rows += [(f"guide {n}", screening(figures)) for n, figures in enumerate(status.get("screen", ()), 1)]
     else:
         sensors = ", ".join(status["bus"]["sensors"])
         rows.append(("sensors", f"no frame has come from {sensors} ({counts['packets']} packets read)"))
@@ -50,6 +51,13 @@ def length(length_m: float) -> str:
     units = ("m", 1), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9)
     unit, size_m = next((unit for unit in units if abs(length_m) >= 0.9995 * unit[1]), ("pm", 1e-12))
     return f"{float(f'{round(length_m / size_m, 2):.3g}'):g} {unit}"
+
+
+def screening(figures: dict[str, float]) -> str:
+    """How a guide's newest reading fared, and the smallest step that would be seen."""
+    step_m = figures.get("smallest_step_m")
+    seen = "sees no step" if step_m is None else f"sees a step of {length(step_m)}"
+    return f"innovation {length(figures['innovation_m'])}, test ratio {figures['test_ratio']:.2f}; {seen}"
 
 
 def describe_host(settings: list[dict[str, Any]]) -> str:

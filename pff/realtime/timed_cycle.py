@@ -38,6 +38,8 @@ class Sample(Record):
     command: Answer
     timing: Timing
     context: Context
+    innovation_m: Annotated[Floats, 2]  # of each guide
+    test_ratio: Annotated[Floats, 2]
 
 
 class Minutes(Record):
@@ -262,4 +264,7 @@ def _sample(loop: Loop) -> None:
     copy(sample.command, loop.cycle.state.command)
     copy(sample.timing, loop.timing)
     copy(sample.context, loop.context)
+    for index in range(2):
+        guide = loop.cycle.state.guides[1 + index]
+        sample.innovation_m[index], sample.test_ratio[index] = guide.innovation_m, guide.test_ratio
     release(loop.sampled, loop.sampled[0] + 1)

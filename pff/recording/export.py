@@ -159,7 +159,7 @@ def _readings(recording: Recording, table: str, block: Block) -> Columns:
     """The well-formed packets of one type, each with the first cycle after it came. No reading is NaN."""
     names = {
         "metrology": [f"link_{start}_{end}_m" for start, end in recording.config.truss.links],
-        "guide": ["guide_1_m", "guide_2_m", "roll_m"],
+        "guide": ["guide_1_m", "guide_2_m", "roll_m", "group_delay_1_m", "group_delay_2_m"],
         "science": ["delay_m"],
     }[table]
     stamps, readings, wanted = [], [], table.encode()
@@ -181,7 +181,9 @@ def _packet(body: bytes, table: str) -> tuple[int, int, list[float | None]] | No
     if isinstance(packet, Metrology) and table == "metrology":
         return packet.seq, packet.t_ns, packet.links_m
     if isinstance(packet, Guide) and table == "guide":
-        return packet.seq, packet.t_ns, [*packet.delays_m, packet.roll_m]
+        group_m = [None, None] if packet.group_delays_m is None else packet.group_delays_m
+        readings_m = [*packet.delays_m, packet.roll_m, *group_m]
+        return (packet.seq, packet.t_ns, readings_m) if len(group_m) == 2 else None
     if isinstance(packet, Science) and table == "science":
         return packet.seq, packet.t_ns, [packet.delay_m]
     return None

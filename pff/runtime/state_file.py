@@ -25,7 +25,7 @@ from pff.realtime.handle import LoopHandle, steady_part
 from pff.writing.lines import say
 from pff.writing.whole import drafts_of, sync_folder, write_whole
 
-VERSION = 1
+VERSION = 2  # each adds only keys that have defaults, so the earlier ones are read as they are
 MAX_BYTES = 1 << 20
 LOOK_S = 0.1  # how often a change is looked for
 REFRESH_S = 0.3  # after which the setpoint and the time in the plan, which never rest, are written again
@@ -122,8 +122,10 @@ class StateFile:
             with self.path.open("rb") as file:
                 body = json.loads(file.read(MAX_BYTES))
             version, checksum = body.pop("pff_state"), body.pop("checksum")
-            if version != VERSION:
-                raise InputError(f"it has version {version!r:.20}, and this version of pff reads {VERSION}")
+            if version not in range(1, VERSION + 1):
+                raise InputError(
+                    f"it has version {version!r:.20}, and this version of pff reads up to {VERSION}"
+                )
             if checksum != _digest(body):
                 raise InputError("it is damaged or has been edited, for its checksum fails")
             kept = msgspec.convert(body, Kept)

@@ -58,6 +58,10 @@ class Publisher:
         columns |= {key: samples["command"][key] for key in COMMAND_KEYS}
         columns |= {key: samples["timing"][key] for key in TIMING_KEYS}
         columns |= {key: np.nan_to_num(samples["context"][key]) for key in CONTEXT_KEYS}
+        for key in ("innovation_m", "test_ratio"):
+            columns |= {
+                f"guide/{guide + 1}/{key}": np.nan_to_num(samples[key][:, guide]) for guide in range(2)
+            }
         for row in zip(*(column.tolist() for column in columns.values()), strict=True):
             self._send("command", dict(zip(columns, row, strict=True)))
 
@@ -88,6 +92,7 @@ def slow_topics(status: dict[str, Any]) -> dict[str, dict[str, float]]:
         "counts": status["counts"],
         "timing": _timing(status["timing"]),
         "health": _health(status),
+        "screen": _screen(status),
         "status": _overview(status),
     }
 
@@ -102,6 +107,11 @@ def _health(status: dict[str, Any]) -> dict[str, float]:
     sensors |= {f"gauge/{link}": state for link, state in zip(status["links"], status["gauges"], strict=True)}
     slips = {f"slips/{link}": count for link, count in zip(status["links"], status["slips"], strict=True)}
     return {name: HEALTH.index(state) for name, state in sensors.items()} | slips
+
+
+def _screen(status: dict[str, Any]) -> dict[str, float]:
+    guides = enumerate(status["screen"], 1)
+    return {f"guide/{number}/{key}": value for number, figures in guides for key, value in figures.items()}
 
 
 def _overview(status: dict[str, Any]) -> dict[str, float]:

@@ -41,10 +41,24 @@ HOLDS = {
     "0, 1, 2 or 3": lambda value: _number(value) and value in range(4),
 }
 STAMP = {"seq": "a whole number", "t_ns": "a whole number"}
-OPTIONAL = {"roll_m", "position_m", "target", "baseline", "error_bound_m", "path_m", "path_step_ns"}
+OPTIONAL = {
+    "roll_m",
+    "group_delays_m",
+    "position_m",
+    "target",
+    "baseline",
+    "error_bound_m",
+    "path_m",
+    "path_step_ns",
+}
 SENSORS = {
     "metrology": STAMP | {"links_m": "an array of numbers"},
-    "guide": STAMP | {"delays_m": "an array of numbers", "roll_m": "a number or nil"},
+    "guide": STAMP
+    | {
+        "delays_m": "an array of numbers",
+        "roll_m": "a number or nil",
+        "group_delays_m": "an array of numbers",
+    },
     "science": STAMP | dict.fromkeys(["delay_m", "position_m"], "a number or nil"),
     "tick": STAMP,
     "ping": {},
@@ -74,8 +88,8 @@ def read(parts: list[bytes], protocol: Mapping[str, Mapping[str, str]]) -> Field
     kind = fields["type"]
     if not isinstance(kind, str) or kind not in protocol:
         raise Misspelt(f"`type` is {kind!r:.40}, which is none of {', '.join(protocol)}")
-    if kind == "command":  # in an optional key, nil is as good as no key
-        fields = {key: value for key, value in fields.items() if value is not None or key not in OPTIONAL}
+    absent = OPTIONAL if kind == "command" else {"group_delays_m"}  # in these, nil is as good as no key
+    fields = {key: value for key, value in fields.items() if value is not None or key not in absent}
     for key, expected in protocol[kind].items():
         if key in fields and not HOLDS[expected](fields[key]):
             found = "not finite" if isinstance(fields[key], float) and not math.isfinite(fields[key]) else ""

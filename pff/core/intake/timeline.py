@@ -243,6 +243,8 @@ def _jump(line: Timeline, index: int, aside: Sample, counts: Counts) -> None:
         for each in range(3):
             front_ns = max(front_ns, line.streams[each].clock.at_ns)
         clock.offset_ns = aside.t_ns - round(front_ns + 2 * line.patience_ns)
+    if clock.offset_ns != was_ns:  # it was found from one stamp, with all its jitter
+        clock.fitted = 0
     if other < 0 and clock.offset_ns != was_ns:
         line.stepped_ns, line.leader = aside.t_ns - clock.offset_ns, index
     if not (carries_on or agree):

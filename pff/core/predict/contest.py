@@ -27,6 +27,7 @@ from pff.core.predict.track import (
 MEMORY = 64  # innovations over which a filter's usual one is averaged
 FADE = 0.85  # of the peak and the slack, at each sample
 MARGIN = 0.9  # a filter must be this much better to take over
+REWORK = 8  # samples, before rounding can run away in the forecast of a QUICK filter that is unstable
 QUICK_MEMORY = memory_size(QUICK_TAPS)
 
 
@@ -54,6 +55,8 @@ def review(track: Track) -> None:
         _score(track)
         _teach(track)
         track.unreviewed = 0
+        if track.best == QUICK and track.known % REWORK == 0:
+            track.filled = 0
     for index in range(QUICK, LEARNT + 1):
         learner = track.learners[index - QUICK]
         if solve_some(

@@ -47,6 +47,7 @@ class Track(Record):
     behind: bool  # the samples before RECENT have yet to move on
     moved_m: float  # by this step
     edge_m: float  # and this one has yet to join them
+    clipped: bool  # the forecast ran away, so the next sample cannot be added to it
     best: int
     filled: int  # how far the forecast has been worked out
     responded: int  # and the response
@@ -93,6 +94,8 @@ def take(track: Track, value_m: float, gap: int) -> None:
             track.innovation_m, track.trend_m = missed_m, 0.7 * track.trend_m + missed_m + 1e-20
         else:
             _bridge(track, missed_m, gap)
+        if track.clipped:
+            track.filled, track.clipped = 0, False
         if track.known == 0:  # a second sample gives a rate, and nothing speaks against it yet
             choose(track, LINE)
         track.known += gap
@@ -175,6 +178,7 @@ def _extend(track: Track, ahead: int) -> None:
     for at in range(NOW + track.filled + 1, NOW + ahead + 1):
         next_m = inner(chosen.weights, track.values_m[at - chosen.width :], chosen.width)
         track.values_m[at] = min(max(next_m, -1.0), 1.0)  # an unstable filter must stay finite
+        track.clipped |= abs(next_m) > 1.0
     # Innovations add in squares as far as they are independent, and a filter that was not learnt leaves much.
     shared = 0.04 if track.best >= QUICK else 0.4
     for at in range(NOW + track.responded + 1, NOW + ahead + 1):

@@ -22,17 +22,19 @@ SHARP = 1 / 8  # of a fringe: the widest gate with which a shift can be called w
 class Departure(Record):
     count: int  # readings in the window; 0 while the guide is on its forecast
     abrupt: bool  # the window began with a jump
-    jump_m: float  # of this size, per period
-    back: int  # readings in a row within the gate
-    smooth: int  # and without a jerk
     age: int  # of the forecast, at the newest reading
     deviation_m: float
-    change_m: float  # of the deviation, per period
-    pace_m: float  # the largest such change of late
-    jerk_m: float  # how much the newest change differed from the one before
     peak_m: float  # the largest deviation
-    shifted: int  # the place in the window of the reading that gave the shift
+    change_m: float  # of the deviation, per period
+    fastest_m: float  # the largest change in the window
+    pace_m: float  # and of late
+    jerk_m: float  # the newest change less the one before
+    back: int  # readings in a row that are back on the forecast
+    smooth: int  # that have no jerk
+    gentle: int  # and that change far less than the fastest
+    landed_m: float  # the deviation at which the readings first came to rest, if that was in time for a hop
     shift_m: float
+    shifted: int  # the place in the window of the reading that gave it
     gate_m: float  # at that reading
     strayed_m: float  # the farthest from the shift since, where that was beyond the gate
     level: bool  # the newest reading is near enough to the shift
@@ -51,15 +53,15 @@ def is_glitch(departure: Departure, limits: Limits) -> bool:
 @rare
 def is_step(departure: Departure, limits: Limits) -> bool:
     """It left the forecast by more than a jump within the time of a hop, and has stayed level since."""
-    return departure.count >= _time_to_move(departure, limits) + limits.stay and not is_motion(
-        departure, limits
-    )
+    stayed = departure.count >= _time_to_move(departure, limits) + limits.stay
+    return stayed and not is_motion(departure, limits)
 
 
 @rare
 def is_motion(departure: Departure, limits: Limits) -> bool:
     """Anything else: the time of a hop is over, and the readings move on, or have not gone far."""
-    stepped = departure.level and abs(departure.shift_m) > limits.guide_jump_m
+    near = abs(departure.deviation_m - departure.landed_m) < 0.5 * abs(departure.landed_m)
+    stepped = (departure.level or near) and abs(departure.shift_m) > limits.guide_jump_m
     return departure.count > _time_to_move(departure, limits) and not stepped
 
 
@@ -87,37 +89,55 @@ def extend(
 ) -> None:
     """Add a reading. `gate_m` is the gate at its age, and `usual_m` the most that it may move unremarked."""
     periods, moved_m = age - departure.age, deviation_m - departure.deviation_m
+    change_m, last_m = moved_m / periods, departure.change_m
     jumped = abs(moved_m) > max(usual_m, ABRUPT * departure.pace_m * periods)
-    jerk_m = moved_m - departure.change_m * periods
-    departure.level = _stays_level(departure, deviation_m, periods, gate_m)
-    violent = abs(jerk_m) > max(VIOLENT_M, 0.5 * departure.pace_m) * periods
+    violent = abs(change_m - last_m) > max(VIOLENT_M, 0.5 * departure.pace_m)
+    departure.age, departure.deviation_m = age, deviation_m
+    _note_change(departure, change_m, usual_m / periods)
+    departure.level = _is_level(departure, gate_m) and abs(moved_m) < 0.5 * abs(departure.shift_m)
+    if departure.count == 1 and change_m * last_m > 0.0 and not (departure.level or violent):
+        departure.abrupt = False  # its first change was only the start of a fast motion
     if jumped or (not departure.level if departure.abrupt else violent):
         departure.count, departure.abrupt = 0, jumped and abs(deviation_m) > gate_m
-        departure.jump_m = abs(moved_m) / periods
+        departure.fastest_m, departure.gentle = abs(change_m), 0
     departure.ages[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age, value_m
     departure.count += 1
     _measure_shift(departure, limits, deviation_m, gate_m)
-    departure.back = departure.back + 1 if abs(deviation_m) <= gate_m and not departure.abrupt else 0
-    steady = min(abs(jerk_m), abs(jerk_m - departure.jerk_m)) <= usual_m  # as under a constant push
-    departure.smooth, departure.jerk_m = departure.smooth + 1 if steady else 0, jerk_m
-    change_m, last_m = moved_m / periods, departure.change_m
-    departure.age, departure.deviation_m, departure.change_m = age, deviation_m, change_m
-    has_landed = departure.abrupt and departure.count > BACK  # so its jump was not the pace of a motion
-    departure.pace_m = max(abs(change_m), 0.0 if has_landed else PACE_FADE * departure.pace_m)
-    departure.peak_m = max(departure.peak_m, abs(deviation_m))
+    _note_place(departure, limits, gate_m, usual_m)
     if is_followed(departure, limits):
         departure.followed_m = deviation_m
         departure.rate_m = min(max(change_m, min(last_m, 0.0)), max(last_m, 0.0))  # the minmod limiter
 
 
 @rare
-def _stays_level(departure: Departure, deviation_m: float, periods: int, gate_m: float) -> bool:
+def _note_change(departure: Departure, change_m: float, usual_m: float) -> None:
+    jerk_m = change_m - departure.change_m
+    steady = min(abs(jerk_m), abs(jerk_m - departure.jerk_m)) <= usual_m  # or as under a constant push
+    departure.smooth = departure.smooth + 1 if steady else 0
+    departure.gentle = departure.gentle + 1 if ABRUPT * abs(change_m) < departure.fastest_m else 0
+    departure.change_m, departure.jerk_m = change_m, jerk_m
+    departure.fastest_m = max(departure.fastest_m, abs(change_m))
+    over = departure.abrupt and departure.gentle >= BACK  # so the jump was not the pace of a motion
+    departure.pace_m = max(abs(change_m), 0.0 if over else PACE_FADE * departure.pace_m)
+
+
+@rare
+def _note_place(departure: Departure, limits: Limits, gate_m: float, usual_m: float) -> None:
+    """A gate that has grown to take in the readings does not mean that they have come back."""
+    size_m = abs(departure.deviation_m)
+    departure.peak_m = max(departure.peak_m, size_m)
+    is_back = size_m <= min(gate_m, max(0.5 * departure.peak_m, usual_m)) and not departure.abrupt
+    departure.back = departure.back + 1 if is_back else 0
+    if departure.gentle >= BACK and departure.count <= limits.hop + BACK and size_m > usual_m:
+        departure.landed_m = departure.landed_m or departure.deviation_m
+
+
+@rare
+def _is_level(departure: Departure, gate_m: float) -> bool:
     """A jump is evidence in itself. After one, the forecast may stray, and so may a far gentler motion."""
-    off_m, moved_m = abs(deviation_m - departure.shift_m), abs(deviation_m - departure.deviation_m)
-    if moved_m > 0.5 * abs(departure.shift_m):
-        return False
-    gentle = off_m <= 0.5 * gate_m or ABRUPT * moved_m <= departure.jump_m * periods
-    return off_m <= LEVEL * abs(departure.shift_m) or (departure.abrupt and gentle)
+    off_m = abs(departure.deviation_m - departure.shift_m)
+    excused = departure.abrupt and (off_m <= 0.5 * gate_m or departure.gentle > 0)
+    return excused or off_m <= LEVEL * abs(departure.shift_m)
 
 
 @rare

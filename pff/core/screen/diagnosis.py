@@ -8,7 +8,7 @@ import numpy as np
 from pff.compiled.jit import Floats, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit, explains, fit
-from pff.core.screen.gauges import STUCK_FRAMES, Doubt, Gauge, Gauges, condemn, is_vague, survey
+from pff.core.screen.gauges import SHARP, STUCK_FRAMES, Doubt, Gauge, Gauges, condemn, is_vague, survey
 from pff.core.screen.history import SETTLED, gate
 from pff.core.screen.limits import LONG_AGO, Limits
 from pff.core.solve.truss import Truss
@@ -59,7 +59,7 @@ def _repair_slips(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
         if work.used[j] and _whole_slips(gauge, limits):
             left_m = gauge.innovation_m - _whole_slips(gauge, limits) * limits.slip_m
             allowed_m = gate(gauge.history, limits.gauge_jump_m)
-            exact &= abs(left_m) <= allowed_m < 0.25 * limits.slip_m and gauge.history.readings >= SETTLED
+            exact &= abs(left_m) <= allowed_m < SHARP * limits.slip_m and gauge.history.readings >= SETTLED
             slipped, last = slipped + 1, j
         elif gauge.jumped:
             work.doubted[j] = True

@@ -6,12 +6,13 @@ foresees those. So Wald's sequential test weighs the forecast against the mean, 
 
 from math import inf, log10
 
-from pff.compiled.jit import Record, inlined
+from pff.compiled.jit import Record, inlined, kernel
 from pff.core.predict.track import SETTLED
 from pff.core.screen.limits import LONG_AGO, Limits
 
 LIVELY = 256  # changes in a row after which even a sensor that once repeated itself is not expected to
-RESTLESS = 6  # and below which it creeps from digit to digit, and may repeat itself for any time
+# With fewer changes, a coarse sensor may be creeping, or dithering between two digits, and then rest for long.
+RESTLESS, BRISK = 6, 32  # when its forecast moves on, and when not
 ODDS = 9.0  # powers of ten against a run of repeats, for one that is not chance
 BAND = 6.0  # standard deviations of noise that a lull allows; one reading in 5 × 10⁸ lies outside
 SCATTER = 3.0  # times the variance of the noise: a lasting scatter that a lull allows
@@ -46,7 +47,10 @@ def is_frozen(stillness: Stillness, limits: Limits, others_move: bool) -> bool:
     """The same to the bit while the forecast moves on; or lasting vibration has fallen to noise."""
     if stillness.repeats and stillness.has_changed and (others_move or stillness.frozen):
         lively = stillness.changes >= (LIVELY if stillness.has_repeated else SETTLED)
-        if lively or (stillness.changes >= RESTLESS and stillness.repeats * log10(stillness.changes) > ODDS):
+        unlikely = stillness.repeats * log10(max(stillness.changes, 1)) > ODDS
+        if lively or (
+            unlikely and stillness.changes >= (RESTLESS if stillness.surprise > SURPRISE else BRISK)
+        ):
             return True
     return may_be_frozen(stillness) and stillness.lull >= max(limits.hop, LEAST_LULL)
 
@@ -89,8 +93,8 @@ def note_lull(
 
 @inlined
 def note_vibration(stillness: Stillness, limits: Limits, step_m: float, sigma_m: float) -> None:
-    """Count the swings, beyond the noise, of what is faster than a hop. `step_m` is a believed change."""
-    keep, before_m = limits.hop / (limits.hop + 1), stillness.drift_m
+    """Count the swings, beyond the noise, of what is faster than two hops. `step_m` is a believed change."""
+    keep, before_m = limits.hop / (limits.hop + 0.5), stillness.drift_m
     stillness.drift_m = keep * (before_m + step_m) + 1e-20  # against denormal numbers
     stillness.sway_m = keep * (stillness.sway_m + stillness.drift_m - before_m) + 1e-20
     # A shock must not pass for noise, so the band widens only as slowly as the swings are forgotten.
@@ -101,8 +105,14 @@ def note_vibration(stillness: Stillness, limits: Limits, step_m: float, sigma_m:
         stillness.side, stillness.swings = stillness.sway_m, stillness.swings + 1.0
 
 
+@kernel
+def declare_frozen(stillness: Stillness) -> None:
+    """On other evidence than its own. It lasts until the lull ends."""
+    stillness.lull, stillness.surprise, stillness.swings = LONG_AGO, inf, 2 * LASTING
+
+
 def restore_frozen(stillness: Stillness, reading_m: float, band_m: float) -> None:
     """From the operating state. A guide that repeats itself to the bit has no band."""
     stillness.last_m, stillness.mean_m, stillness.band_m = reading_m, reading_m, band_m
     stillness.has_changed, stillness.changes, stillness.frozen = True, LIVELY, SURE
-    stillness.lull, stillness.surprise, stillness.swings = LONG_AGO, inf, 2 * LASTING if band_m else 0.0
+    declare_frozen(stillness)

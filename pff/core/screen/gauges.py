@@ -13,6 +13,7 @@ from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.solve.truss import Truss
 from pff.limits import MAX_LINKS
 
+SHARP = 0.25  # of a slip: the widest gate with which a history can name one
 STUCK_FRAMES = 4
 LIVELY_FRAMES = 64  # a gauge whose reading changed this often in a row
 OVERDUE_FRAMES = 8  # does not repeat it this often by chance, however coarse its last digit
@@ -46,7 +47,6 @@ class Gauge(Record):
     lively: bool  # until then
     innovation_m: float
     jumped: bool
-    seized: bool  # it was left out for repeating a reading, and repeats it still
     trial: int  # frames in a row on which it has agreed
     jump_m: float  # the innovation that raised the doubt
     history: History
@@ -89,7 +89,9 @@ def is_vague(gauge: Gauge, limits: Limits) -> bool:
     """Has it been unseen for so long that its history cannot tell a slip?"""
     history = gauge.history
     return (
-        history.age > 1 and history.readings > 0 and gate(history, limits.gauge_jump_m) > 0.5 * limits.slip_m
+        history.age > 1
+        and history.readings > 0
+        and gate(history, limits.gauge_jump_m) >= SHARP * limits.slip_m
     )
 
 
@@ -116,7 +118,6 @@ def _leave_out_if_stuck(gauges: Gauges, j: int, counts: Counts) -> None:
     overdue = gauge.lively and gauge.repeats == OVERDUE_FRAMES - 1
     if overdue or has_seized(gauge.history, gauge.history.value_m):
         condemn(gauges, j)
-        gauge.seized = True
         counts.gauge_stuck += 1
 
 
@@ -144,7 +145,6 @@ def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         if gauge.raw_m != gauge.last_m:
-            gauge.seized = False
             gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
         elif gauge.repeats >= 0:
             gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
@@ -159,7 +159,7 @@ def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
             remember(gauge.history, expected_m, limits.gauge_jump_m)
             if gauge.health == Health.FAULTY:
                 _try_again(gauge, limits, expected_m, truss.inverse.redundancy[j], counts)
-        elif gauge.health == Health.FAULTY and not gauge.seized and _is_missed(gauge, work):
+        elif gauge.health == Health.FAULTY and gauge.repeats <= 0 and _is_missed(gauge, work):
             gauge.health, gauge.doubt, gauge.jump_m = Health.GOOD, Doubt.OWN, 0.0
 
 

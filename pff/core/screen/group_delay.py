@@ -19,6 +19,7 @@ BIAS = 0.25  # of a fringe: the most by which the zeros of the two delays may di
 SURE = 6.0  # standard errors that rule out a fringe: wrong once in 10⁹
 LIKELY = 4.0  # and that rule out a step of part of a fringe, which takes far more samples
 LEAST = 4  # samples in a mean that decides, so that an outlier or two cannot
+ALERT = 32  # samples within which the CUSUM has seen a hop, with noise of up to a third of a fringe
 MEAN_MEMORY, STEP_MEMORY = 1024, 128  # samples
 CLIP = 3.0  # times the noise: the most that an offset counts for, so that a slow hop does not pass for noise
 MOST_ALIKE = 16.0  # samples in a row that may share their noise
@@ -47,12 +48,12 @@ def is_heard(group: GroupDelay, limits: Limits) -> bool:
 
 
 @kernel
-def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: float, counts: Counts) -> None:
-    """Take in one offset, less the repairs so far, and raise or settle a doubt by it."""
+def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: float, counts: Counts) -> bool:
+    """Take in one offset, less the repairs so far, and settle a doubt by it. True if it raises one."""
     group.unheard = 0
     _average(group, limits, offset_m)
     if group.samples < SETTLED:
-        return
+        return False
     if isnan(group.datum_m):
         _find_datum(group, trust, limits)
     elif trust.doubt_m or trust.step_m:
@@ -60,8 +61,10 @@ def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: floa
     elif _has_moved(group, limits, offset_m - group.datum_m):
         doubt(trust, limits, _most_m(group, limits, offset_m), counts)
         start_mean(group)
+        return True
     else:
         group.before_m, group.before_error_m = group.mean_m, _error_m(group)
+    return False
 
 
 @kernel
@@ -142,7 +145,7 @@ def _decide(group: GroupDelay, trust: Trust, limits: Limits, counts: Counts) -> 
         left_m = trust.step_m - hops * limits.wavelength_m if trust.step_m else trust.step_error_m
         repair(trust, hops, left_m if abs(left_m) <= limits.guide_jump_m else 0.0, counts)
         trust.doubt_m, trust.gap, group.mean_m = 0.0, 0, mean_m
-    elif trust.doubt_m:
+    else:
         trust.doubt_m = min(max(trust.doubt_m, _most_m(group, limits, group.mean_m)), UNKNOWN_M)
 
 

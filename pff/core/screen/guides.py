@@ -43,13 +43,14 @@ from pff.core.screen.departure import (
 from pff.core.screen.freeze import (
     SURE,
     Stillness,
+    declare_frozen,
     is_frozen,
     may_be_frozen,
     note_lull,
     note_repeat,
     note_vibration,
 )
-from pff.core.screen.group_delay import GroupDelay, is_heard, start_mean, weigh_offset
+from pff.core.screen.group_delay import ALERT, GroupDelay, is_heard, start_mean, weigh_offset
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.screen.trust import Trust, accept, book_step, doubt, is_unsure, repair, settle, taken_off_m
 from pff.limits import MAX_AHEAD
@@ -151,6 +152,8 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
         return
     if guide.age == 1 and allowed_m < inf:
         note_vibration(stillness, limits, value_m - track.value_m, sigma_m)
+    elif allowed_m < inf:  # a new motion may have begun in the gap
+        guide.wake_m = max(guide.wake_m, 2.0 * abs(guide.innovation_m))
     _take(guide, value_m, guide.age)
 
 
@@ -170,7 +173,7 @@ def _set_aside(guide: Guide, limits: Limits, value_m: float, counts: Counts) -> 
 @rare
 def _ask_forecast(guide: Guide, limits: Limits, allowed_m: float, counts: Counts) -> None:
     """The first reading after lost lock. If it is beyond the gate, the answer waits for its departure."""
-    clear(guide.departure)
+    _close(guide)
     guide.unlocked = guide.unread - 1
     if guide.test_ratio <= 1.0:
         _regain_lock(guide, limits, guide.innovation_m, allowed_m, counts)
@@ -246,11 +249,16 @@ def _catch_up(guide: Guide, first: int, shift_m: float) -> None:
     for at in range(max(first, departure.count - KEPT, 0), departure.count):
         _take(guide, departure.values_m[at % KEPT] - shift_m, departure.ages[at % KEPT] - age)
         age = departure.ages[at % KEPT]
-    if (
-        departure.peak_m < VIOLENT_M and shift_m == 0.0
-    ):  # what seems over may be a ring that has passed a node
-        guide.wake_m = max(guide.wake_m, 2.0 * departure.peak_m)
-    clear(departure)
+    departure.peak_m *= shift_m == 0.0  # a step is accounted for
+    _close(guide)
+
+
+@rare
+def _close(guide: Guide) -> None:
+    """What seems over may be a ring that is passing through its middle, unless it was too large for one."""
+    if guide.departure.peak_m < VIOLENT_M:
+        guide.wake_m = max(guide.wake_m, 2.0 * guide.departure.peak_m)
+    clear(guide.departure)
 
 
 @kernel
@@ -258,7 +266,10 @@ def _reconsider(guide: Guide, limits: Limits, offset_m: float, counts: Counts) -
     """The group delay, or `screen.reacquire_s`, may change what is taken off the readings."""
     trust, before_m = guide.trust, taken_off_m(guide.trust, limits)
     if is_reading(offset_m):
-        weigh_offset(guide.group, trust, limits, offset_m - trust.hops * limits.wavelength_m, counts)
+        still = guide.stillness.lull > ALERT * guide.group.unheard
+        moved = weigh_offset(guide.group, trust, limits, offset_m - trust.hops * limits.wavelength_m, counts)
+        if moved and still:  # the star has, and the reading has not
+            declare_frozen(guide.stillness)
     if trust.step_m and not trust.accepted and guide.unbelieved >= limits.reacquire:
         accept(trust, limits, counts)
     _rebase(guide, before_m - taken_off_m(trust, limits))
@@ -314,8 +325,8 @@ def begin_tile(guide: Guide, limits: Limits, reading_m: float) -> None:
 @inlined
 def _follows(guide: Guide, limits: Limits) -> bool:
     """The track has not taken the newest reading. Can the loop go on as if it had?"""
-    if guide.stillness.frozen:  # a repeat or two, where the forecast stands in for them, may be chance
-        return guide.age == guide.stillness.repeats < SURE and guide.test_ratio <= 1.0
+    if guide.stillness.frozen:  # one repeat may be chance, and the forecast stands in for it
+        return guide.age == guide.stillness.repeats == 1 and guide.test_ratio <= 1.0
     fresh = guide.departure.age == guide.age and not guide.unlocked
     return fresh and is_followed(guide.departure, limits)
 

@@ -67,7 +67,7 @@ def book_step(trust: Trust, limits: Limits, shift_m: float, gate_m: float, count
     left_m, held = step_m - hops * limits.wavelength_m, trust.step_m != 0.0 and not trust.accepted
     if abs(left_m) <= error_m and (hops or trust.step_m):
         settle(trust, limits, left_m, error_m, counts)
-        repair(trust, hops, left_m if abs(left_m) > 0.5 * gate_m else 0.0, counts)
+        repair(trust, hops, left_m if abs(left_m) > gate_m / PLAIN else 0.0, counts)
         return
     trust.step_m, trust.step_error_m = step_m, error_m
     if abs(shift_m) < PLAIN * gate_m and not held:

@@ -8,21 +8,31 @@ redundancy. So the residual limits the error, as in satellite navigation. A gaug
 from math import sqrt
 from typing import Annotated
 
-from pff.compiled.jit import Floats, Record, rare
+from pff.compiled.jit import Floats, Record, inlined, rare
 from pff.core.screen.fit import Fit
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import BLIND, Truss
+
+MEMORY = 8  # samples in the mean of the residual
 
 
 class Unchecked(Record):
     slope: float  # the most delay for each metre of residual
     residual_m: float  # of the last solution
+    mean_m: float
     solver_m: float  # and the most that its own approximations can add
     drift_gain: float  # the sum of the unchecked gauges' gains
     largest_gain: float
     since_ns: float  # from when some gauge has been unchecked
     hidden_m: float  # the most that slips in a gap may have moved the delay unseen
     sensors: Annotated[Floats, 3]  # the delay's gain from roll, guide 1 and guide 2
+
+
+@inlined
+def note_residual(unchecked: Unchecked, residual_m: float) -> None:
+    """Noise may hide a fault in one sample, so the residual is taken to be at least its recent mean."""
+    unchecked.mean_m += (residual_m + 1e-20 - unchecked.mean_m) / MEMORY
+    unchecked.residual_m = max(residual_m, unchecked.mean_m)
 
 
 @rare

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from pff import InputError
+from pff.core.predict.track import LEARNT
 from tests import flights
 from tests.truth import SLIP_M, braced_truss, configured
 
@@ -54,8 +55,9 @@ def world(seed):
         random.uniform(-0.25, 0.25, 2) * FRINGE_M * ("wavelength_m" in tables["guides"])
     )
     flight.disturb().fly(until_s=start_s)
-    fast_m = np.diff(flight.guides.readings_m[:: round(HOP_S * config.guide_rate_hz)], 2, axis=0).std(axis=0)
-    flight.vibrates = (fast_m > VISIBLE * sensors["noise_m"]) & (start_s >= 1)  # and that has been learnt
+    fast_m = max(size_m for size_m, hz in lines if hz >= 10)
+    learnt = flight.cycle.state.guides[1].track.best == LEARNT and start_s >= 1
+    flight.vibrates = [fast_m > VISIBLE * sensors["noise_m"] and learnt, False]
     flight.smallest_steps_m = [guide.get("smallest_step_m", np.inf) for guide in flight.status()["screen"]]
     return flight, start_s
 
@@ -194,6 +196,8 @@ FAULTS = (
 WITH_GROUP_DELAYS = (any_hop, any_hop, guide_unlocked)
 CREEPING = (guide_hop, guide_stuck, guide_frozen, guide_noisy)  # whose first samples look like any others
 BLINDING = (guide_lost, guide_wild, guide_stuck, guide_noisy, guide_unlocked)  # which show no motion
+OF_GUIDES = (*FAULTS[:8], *WITH_GROUP_DELAYS, packets_lost, pause)  # which leave the forecast less sharp
+ONCE = (guide_hop, gauge_drift)  # two hops can make one slow one, and two drifts can cancel in the residual
 ROUGH = (guide_noisy, guide_unlocked)  # which widen the gate, as a shock does
 
 
@@ -202,9 +206,11 @@ def covered(faults, shaken, grouped):
     rough = shaken or any(fault in ROUGH for fault in faults)
     hop = any_hop if grouped else guide_wild
     instead = {guide_hop: hop, guide_glitch: guide_wild, guide_frozen: guide_stuck} if rough else {}
+    instead |= {guide_stuck: guide_lost, guide_frozen: guide_lost} if guide_noisy in faults else {}
+    alone = sum(fault in OF_GUIDES for fault in faults) == 1
+    instead = ({} if alone else {guide_frozen: guide_stuck}) | instead
     faults = [instead.get(fault, fault) for fault in faults]
-    # Two gauges that drift can cancel in the residual.
-    return [fault for at, fault in enumerate(faults) if fault is not gauge_drift or fault not in faults[:at]]
+    return [fault for at, fault in enumerate(faults) if fault not in ONCE or fault not in faults[:at]]
 
 
 def run(base, start_s, seed):
@@ -255,14 +261,16 @@ def run(base, start_s, seed):
     flown = flight.fly(start_s, start_s + RUN_S - 0.005)
     flown.unexcused = flown.beyond.copy()
     noise_m, sent_s = 4 * flight.sensors["noise_m"], flight.guides.sent_s
+    ahead_s = flown.t_s + flight.config.predictor.lead_s + 2 * flight.sensors["jitter_s"]
     for (
         at_s,
         change_m,
-        fault,
-    ) in changes:  # from the lead before a change until two samples after one has shown it
-        shown_s = np.nanmin([at_s + 1, *sent_s[(abs(change_m) > noise_m) & (t_s > at_s) & (true | fault)]])
-        ahead_s = flown.t_s + flight.config.predictor.lead_s
-        flown.unexcused &= ~((ahead_s >= at_s) & (flown.t_s < shown_s + 2 / flight.config.guide_rate_hz))
+        is_fault,
+    ) in changes:  # from the lead before a change until two samples after one shows it
+        told = np.isfinite(sent_s) & (true | is_fault)
+        shown = np.cumsum(told & (abs(change_m) > noise_m) & (t_s > at_s)) > 0
+        until_s = [*sent_s[told & shown][2:], at_s + 1][0]
+        flown.unexcused &= (ahead_s < at_s) | (flown.t_s >= until_s)
     for at_s, end_s, guide in alerts:  # until enough group delays have come with the guide on its new fringe
         come = (flight.guides.t_s > end_s) & np.isfinite(sent_s + flight.guides.readings_m[:, guide])
         flown.unexcused &= (flown.t_s < at_s) | (flown.t_s > [*sent_s[come][ALERT:], np.inf][0])
