@@ -71,7 +71,7 @@ class Sensors:
         self._lock_on(guide_stars, roll_axis, self._scenario.guides.offset_m or TILE_OFFSET_M, 0.0)
 
     def read(self, poses: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each frame's readings and group delays, and the true motion of both science baselines at each pose."""
+        """Each frame's readings and group delays, and the science baselines' true motion at each pose."""
         gauges = self._scenario.gauges
         moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
         guides_m = np.empty((len(poses) * self.camera.interpolates, 3))

@@ -11,7 +11,7 @@ from pff.core.intake.frames import relink
 from pff.core.predict.track import forget_past, restart
 from pff.core.screen.fit import fit
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
-from pff.core.screen.guides import believe
+from pff.core.screen.guide import believe
 from pff.core.solve.feedforward import sensor_gains
 from pff.core.state import Cycle
 

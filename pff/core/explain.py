@@ -10,7 +10,7 @@ from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import UNKNOWN_M
 from pff.core.screen.gauges import Health
 from pff.core.screen.group_delay import is_heard
-from pff.core.screen.guides import Guide
+from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
 from pff.core.screen.trust import is_unsure
 from pff.core.solve.truss import BLIND
@@ -164,7 +164,8 @@ def _remedy(guide: Guide, limits: Limits, index: int) -> str:
         key = "screen.reacquire_s" if limits.wavelength_m else "guides.wavelength_m or screen.reacquire_s"
         return f"{VOUCH} To recover alone, send group_delays_m, or set {key}."
     longer = ", raise guides.lock_s if it keeps its fringe so long," if trust.gap else ","
-    return f"{VOUCH} To settle this alone, send group_delays_m{longer} or set guides.hops = false if it cannot hop."
+    keys = f"send group_delays_m{longer} or set guides.hops = false if it cannot hop"
+    return f"{VOUCH} To settle this alone, {keys}."
 
 
 def _gauges(cycle: Cycle) -> Iterator[str]:

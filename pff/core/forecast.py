@@ -8,7 +8,7 @@ from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.timeline import GAUGES, GUIDES, count_alike
 from pff.core.predict.track import UNKNOWN_M, add_changes, change
 from pff.core.screen.bound import forecast_error_m, gauges_error_m, sensor_error_m
-from pff.core.screen.guides import expected, offset
+from pff.core.screen.guide import expected, offset
 from pff.core.sensing import guides_ahead
 from pff.core.state import ROLL, Cycle
 

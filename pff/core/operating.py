@@ -13,7 +13,7 @@ from msgspec import Struct
 from pff.config import Vec3
 from pff.core.build import sensor_gains_of
 from pff.core.predict.track import UNKNOWN_M
-from pff.core.screen.freeze import SURE, restore_frozen
+from pff.core.screen.freeze import REPORTED, restore_frozen
 from pff.core.screen.gauges import Doubt, Health
 from pff.core.screen.limits import LONG_AGO
 from pff.core.state import Cycle
@@ -102,7 +102,7 @@ def _sensor(cycle: Cycle, index: int) -> SensorState:
         float(trust.step_error_m),
         bool(trust.accepted),
         float(trust.doubt_m),
-        frozen_m if still.frozen >= SURE else None,
+        frozen_m if still.frozen >= REPORTED else None,
         None if math.isnan(guide.group.datum_m) else float(guide.group.datum_m),
     )
 

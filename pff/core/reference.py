@@ -6,7 +6,7 @@ from pff.core.intake.stream import Sample
 from pff.core.intake.timeline import GUIDES
 from pff.core.predict.track import restart
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
-from pff.core.screen.guides import begin_tile
+from pff.core.screen.guide import begin_tile
 from pff.core.screen.limits import is_reading
 from pff.core.state import ROLL, Cycle
 

@@ -12,9 +12,10 @@ from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation,
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
-from pff.core.screen.guides import Guide, expected, screen_guide
+from pff.core.screen.guide import Guide, expected
 from pff.core.screen.history import CREEP_M
 from pff.core.screen.limits import LONG_AGO
+from pff.core.screen.table import screen_guide
 from pff.core.screen.unchecked import note_residual, weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
@@ -63,7 +64,7 @@ def _use_guides(cycle: Cycle, sample: Sample) -> None:
         return
     first, second = state.guides[1], state.guides[2]
     moving = readings_m[1] != first.stillness.last_m or readings_m[2] != second.stillness.last_m
-    moving |= state.gauges.each[0].innovation_m != 0.0
+    moving |= state.gauges.each[0].repeats == 0 or state.gauges.each[1].repeats == 0
     state.roll_measured |= sample.has_roll
     readings_m[ROLL] = readings_m[ROLL] if sample.has_roll else nan
     for index in range(ROLL if state.roll_measured else 1, 3):

@@ -9,7 +9,7 @@ from pff.core.predict.setpoint import Setpoint
 from pff.core.predict.track import Track
 from pff.core.screen.fit import Fit
 from pff.core.screen.gauges import Gauges
-from pff.core.screen.guides import Guide
+from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
 from pff.core.screen.unchecked import Unchecked
 from pff.core.solve.feedforward import Tile

@@ -4,7 +4,7 @@ from pff.compiled.jit import inlined
 from pff.core.forecast import clocks_differ
 from pff.core.intake.frames import guide_period_ns
 from pff.core.predict.track import SETTLED
-from pff.core.screen.guides import Guide
+from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
 from pff.core.screen.trust import is_unsure
 from pff.core.sensing import guides_ahead

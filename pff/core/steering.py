@@ -3,10 +3,11 @@
 from pff.compiled.jit import inlined, rare
 from pff.core.forecast import forecast, lay_path
 from pff.core.predict.setpoint import hold, limit_speed, rejoin, slew, standing_m, stop_path
-from pff.core.predict.track import SETTLED, UNKNOWN_M, gate
+from pff.core.predict.track import UNKNOWN_M, gate
 from pff.core.state import Cycle
 from pff.wire.packets import Status
 
+CALM = 64  # guide samples without a surprise, after which their speed is believed
 SPEED_FADE = 0.99  # in a frame, so that the believed speed of a vibration outlasts its turning points
 
 
@@ -43,7 +44,7 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         if not state.solved:
             most_m_s = max(setup.recovery_m_s, setpoint.believed_m_s)
             limit_speed(setpoint, command, last_m, most_m_s, 1e-9 * max(frames.advance, 1) * frames.period_ns)
-        elif min(first.track.calm, second.track.calm) >= SETTLED and first.age + second.age == 0:
+        elif min(first.track.calm, second.track.calm) >= CALM and command.status == Status.GOOD:
             setpoint.believed_m_s = max(abs(rate_m_s), SPEED_FADE * setpoint.believed_m_s) + 1e-20
     known = state.flex.known >= 0 and not state.wants_reference
     command.error_bound_m = error_m + abs(command.delay_m - wanted_m) if known else UNKNOWN_M

@@ -6,7 +6,7 @@ import numpy as np
 
 from pff.core.explain import explain, unchecked_gauges
 from pff.core.screen.gauges import Health
-from pff.core.screen.guides import Guide, smallest_step_m
+from pff.core.screen.guide import Guide, smallest_step_m
 from pff.core.screen.limits import Limits
 from pff.core.screen.trust import is_unsure
 from pff.core.state import Cycle

@@ -12,7 +12,7 @@ SEQUENCES = 1 << 32
 
 # A topic's channel is its place here, from 1, so a reader needs none of the records that damage could hit.
 TOPICS: tuple[str, ...] = ("header", "snapshot", "journal", "gap")  # all that format 1 has
-TOPICS += ("parity", "command", "event", "action", "status", "health", "timing", "counts")
+TOPICS += ("parity", "command", "event", "action", "status", "health", "timing", "counts", "screen")
 
 
 class Message(NamedTuple):

@@ -27,6 +27,7 @@ VECTORS = {
     "baseline_m": ("baseline_x_m", "baseline_y_m", "baseline_z_m"),
     "attitude_deg": ("tile_ra_deg", "tile_dec_deg", "tile_position_angle_deg"),
 }
+GROUP_DELAYS = ("group_delay_1_m", "group_delay_2_m")  # only if the recording has any
 Columns = dict[str, np.ndarray]
 
 
@@ -159,12 +160,17 @@ def _readings(recording: Recording, table: str, block: Block) -> Columns:
     """The well-formed packets of one type, each with the first cycle after it came. No reading is NaN."""
     names = {
         "metrology": [f"link_{start}_{end}_m" for start, end in recording.config.truss.links],
-        "guide": ["guide_1_m", "guide_2_m", "roll_m", "group_delay_1_m", "group_delay_2_m"],
+        "guide": [
+            "guide_1_m",
+            "guide_2_m",
+            "roll_m",
+            *GROUP_DELAYS * (table == "guide" and recording.has_group_delays),
+        ],
         "science": ["delay_m"],
     }[table]
     stamps, readings, wanted = [], [], table.encode()
     for cycle, body in block.packets():
-        packet = _packet(body, table) if wanted in body else None
+        packet = _packet(body, table, recording) if wanted in body else None
         if packet and len(packet[2]) == len(names) and all(abs(number) < 2**63 for number in packet[:2]):
             stamps.append((cycle, *packet[:2]))
             readings.append(packet[2])
@@ -173,7 +179,7 @@ def _readings(recording: Recording, table: str, block: Block) -> Columns:
     return dict(zip(["cycle", "seq", "t_ns", *names], [*whole, *real], strict=True))
 
 
-def _packet(body: bytes, table: str) -> tuple[int, int, list[float | None]] | None:
+def _packet(body: bytes, table: str, recording: Recording) -> tuple[int, int, list[float | None]] | None:
     try:
         packet = unpack(body)
     except InputError:
@@ -182,7 +188,7 @@ def _packet(body: bytes, table: str) -> tuple[int, int, list[float | None]] | No
         return packet.seq, packet.t_ns, packet.links_m
     if isinstance(packet, Guide) and table == "guide":
         group_m = [None, None] if packet.group_delays_m is None else packet.group_delays_m
-        readings_m = [*packet.delays_m, packet.roll_m, *group_m]
+        readings_m = [*packet.delays_m, packet.roll_m, *group_m * recording.has_group_delays]
         return (packet.seq, packet.t_ns, readings_m) if len(group_m) == 2 else None
     if isinstance(packet, Science) and table == "science":
         return packet.seq, packet.t_ns, [packet.delay_m]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +69,11 @@ class Recording:
                 replayer.restore(snapshot)
                 in_step = snapshot["cycle"] == block.first_cycle - 1
             yield block, replayer.run(block.data)._replace(in_step=in_step)
+
+    @cached_property
+    def has_group_delays(self) -> bool:
+        """Found by a reading of its own, which leaves the account of this one alone."""
+        return any(b"group_delays_m" in stretch.block.data for stretch in Recording(self.path)._stretches())
 
     @property
     def losses(self) -> list[Loss]:

@@ -70,7 +70,22 @@ def test_the_path_holds_the_fringe_through_stalls(seed):
 
 
 @pytest.mark.skipif(not TILT.exists(), reason="other people's files are not part of the project")
-def test_measured_tilt_is_tracked_to_its_end():
-    frames, outcome, _ = flown("measured_tilt", duration_s=41.9, flight=REACQUIRE)
-    assert (frames["status"][:30_700] < 3).all()  # the record has no step before that
-    assert tracks(frames[-3000:]) and outcome.figures.solved_share > 0.95
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"flight": {"guides": {"hops": False}}},
+        {"flight": WAVELENGTH, "guides": {"group_delay_noise_m": 150e-9}},
+        {"guides": {"group_delay_noise_m": 150e-9, "group_delay_every": 4}},
+    ],
+)
+def test_measured_tilt_is_tracked_to_its_end(changes):
+    frames, outcome, _ = flown("measured_tilt", duration_s=41.9, **changes)
+    assert (frames["status"] == 0).mean() > 0.99 and outcome.figures.bound_median_m < 500e-9
+    assert outcome.figures.error_max_m < 15e-9
+
+
+@pytest.mark.skipif(not TILT.exists(), reason="other people's files are not part of the project")
+def test_the_real_steps_of_measured_tilt_are_followed_in_doubt_and_never_repaired():
+    frames, outcome, why = flown("measured_tilt", duration_s=41.9, flight=WAVELENGTH)
+    assert not frames["status"][:2740].any() and set(frames["status"][2741:-10]) == {1, 2}
+    assert outcome.figures.error_max_m < 15e-9 and "guides.hops = false" in why

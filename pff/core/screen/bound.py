@@ -4,13 +4,14 @@ from math import ceil
 
 from pff.compiled.jit import inlined
 from pff.core.predict.track import LINE, NOW, SETTLED, UNKNOWN_M, Track, reach
-from pff.core.screen.guides import Guide
+from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
 from pff.core.screen.unchecked import Unchecked
 from pff.limits import MAX_AHEAD
 
 # The next innovations are taken to be within so many times the usual one, the last peak, or the trend.
 SIGMAS, PEAKS, TRENDS = 4.2, 2.0, 3.5
+PEAK_NOISE, TREND_NOISE = 2.0, 3.0  # times the usual innovation: what noise alone often gives
 ROUNDING_M = 0.2e-9  # for each period ahead, and for the solver
 
 
@@ -20,12 +21,22 @@ def forecast_error_m(track: Track, ahead: float) -> float:
     chosen, periods = track.filters[track.best], max(ceil(ahead - 0.01), 1)
     if chosen.scored < 2 or periods > MAX_AHEAD:
         return UNKNOWN_M
-    size_m = max(SIGMAS * chosen.sigma_m, PEAKS * chosen.peak_m, TRENDS * abs(track.trend_m)) + track.slack_m
+    growth = track.growth[NOW + reach(track, periods)]
+    # A filter that heeds under half of an innovation has found them to be mostly noise.
+    noise_m = chosen.sigma_m if track.response[NOW + 1] < 0.5 else 0.0
+    peak_m = PEAKS * _above_noise_m(chosen.peak_m, PEAK_NOISE * noise_m)
+    trend_m = TRENDS * _above_noise_m(abs(track.trend_m), TREND_NOISE * noise_m)
+    size_m = max(SIGMAS * chosen.sigma_m, peak_m, trend_m) + track.slack_m
     if chosen.scored < SETTLED:
         size_m *= (SETTLED / chosen.scored) ** 2
     # A sample's own noise is in each innovation, but not in the truth. The rest gets more margin.
-    growth = track.growth[NOW + reach(track, periods)]
     return min(size_m * (1.6 * growth - 0.6) + ROUNDING_M * periods, UNKNOWN_M)
+
+
+@inlined
+def _above_noise_m(size_m: float, noise_m: float) -> float:
+    """A firm threshold: nothing within the noise, and all of it from twice that."""
+    return min(size_m, 2.0 * (size_m - noise_m))
 
 
 @inlined

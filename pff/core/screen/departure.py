@@ -16,7 +16,7 @@ LEVEL = 0.1  # of the shift: how far the readings of a step may stray
 ABRUPT = 4.0  # times the recent pace, for a change to be a jump and not more of the same motion
 PACE_FADE = 0.7  # at each reading; slow enough to remember a ring's pace across its turning points
 VIOLENT_M = 20e-6  # a change of pace in one period that only a broken sensor shows
-SHARP = 1 / 8  # of a fringe: the widest gate with which a shift can be called whole fringes
+WHOLE = 1 / 8  # of a fringe: the widest gate with which a shift can be called whole fringes
 
 
 class Departure(Record):
@@ -146,6 +146,6 @@ def _measure_shift(departure: Departure, limits: Limits, deviation_m: float, gat
     off_m = abs(deviation_m - departure.shift_m)
     if departure.count > _time_to_move(departure, limits):
         departure.strayed_m = max(departure.strayed_m, off_m if off_m > gate_m else 0.0)
-    elif departure.count == 1 or gate_m < SHARP * limits.fringe_m or off_m > 0.5 * gate_m:
+    elif departure.count == 1 or gate_m < WHOLE * limits.fringe_m or off_m > 0.5 * gate_m:
         departure.shifted, departure.strayed_m = departure.count - 1, 0.0
         departure.shift_m, departure.gate_m = deviation_m, gate_m

@@ -11,14 +11,14 @@ from pff.core.predict.track import SETTLED
 from pff.core.screen.limits import LONG_AGO, Limits
 
 LIVELY = 256  # changes in a row after which even a sensor that once repeated itself is not expected to
-# With fewer changes, a coarse sensor may be creeping, or dithering between two digits, and then rest for long.
+# With fewer changes, a coarse sensor may creep, or dither between two digits, and then rest for long.
 RESTLESS, BRISK = 6, 32  # when its forecast moves on, and when not
 ODDS = 9.0  # powers of ten against a run of repeats, for one that is not chance
 BAND = 6.0  # standard deviations of noise that a lull allows; one reading in 5 × 10⁸ lies outside
 SCATTER = 3.0  # times the variance of the noise: a lasting scatter that a lull allows
 SURPRISE = 30.0  # twice the logarithm of the odds that decide against the forecast
 LEAST_LULL = 8  # readings that show a freeze, however slow the guide
-SURE = 4  # frozen readings in a row that are reported as a fault
+REPORTED = 4  # frozen readings in a row that are reported as a fault
 LASTING = 4.0  # swings in the last half second. A pulse or a slew gives two
 
 
@@ -48,9 +48,8 @@ def is_frozen(stillness: Stillness, limits: Limits, others_move: bool) -> bool:
     if stillness.repeats and stillness.has_changed and (others_move or stillness.frozen):
         lively = stillness.changes >= (LIVELY if stillness.has_repeated else SETTLED)
         unlikely = stillness.repeats * log10(max(stillness.changes, 1)) > ODDS
-        if lively or (
-            unlikely and stillness.changes >= (RESTLESS if stillness.surprise > SURPRISE else BRISK)
-        ):
+        restless = stillness.changes >= (RESTLESS if stillness.surprise > SURPRISE else BRISK)
+        if lively or (unlikely and restless):
             return True
     return may_be_frozen(stillness) and stillness.lull >= max(limits.hop, LEAST_LULL)
 
@@ -66,8 +65,9 @@ def note_repeat(stillness: Stillness, reading_m: float) -> None:
     if stillness.changes and reading_m == stillness.last_m:
         stillness.repeats += 1
         return
-    by_chance = stillness.repeats > 0 and stillness.frozen < SURE and stillness.has_changed
-    stillness.has_changed, stillness.has_repeated = stillness.changes > 0, stillness.has_repeated or by_chance
+    by_chance = stillness.repeats > 0 and stillness.frozen < REPORTED and stillness.has_changed
+    stillness.has_changed |= stillness.changes > 0
+    stillness.has_repeated |= by_chance
     stillness.changes = 1 + (min(stillness.changes, LIVELY) // 2 if by_chance else stillness.changes)
     stillness.last_m, stillness.repeats = reading_m, 0
 
@@ -114,5 +114,5 @@ def declare_frozen(stillness: Stillness) -> None:
 def restore_frozen(stillness: Stillness, reading_m: float, band_m: float) -> None:
     """From the operating state. A guide that repeats itself to the bit has no band."""
     stillness.last_m, stillness.mean_m, stillness.band_m = reading_m, reading_m, band_m
-    stillness.has_changed, stillness.changes, stillness.frozen = True, LIVELY, SURE
+    stillness.has_changed, stillness.changes, stillness.frozen = True, LIVELY, REPORTED
     declare_frozen(stillness)

@@ -19,7 +19,7 @@ BIAS = 0.25  # of a fringe: the most by which the zeros of the two delays may di
 SURE = 6.0  # standard errors that rule out a fringe: wrong once in 10⁹
 LIKELY = 4.0  # and that rule out a step of part of a fringe, which takes far more samples
 LEAST = 4  # samples in a mean that decides, so that an outlier or two cannot
-ALERT = 32  # samples within which the CUSUM has seen a hop, with noise of up to a third of a fringe
+ALERT = 32  # samples; no hop goes unseen for so many
 MEAN_MEMORY, STEP_MEMORY = 1024, 128  # samples
 CLIP = 3.0  # times the noise: the most that an offset counts for, so that a slow hop does not pass for noise
 MOST_ALIKE = 16.0  # samples in a row that may share their noise
@@ -40,6 +40,7 @@ class GroupDelay(Record):
     before_error_m: float
     above_m: float  # the CUSUM's two sums
     below_m: float
+    agreed: int  # samples that have found the guide on its fringe since its reading last moved
 
 
 @kernel
@@ -48,12 +49,12 @@ def is_heard(group: GroupDelay, limits: Limits) -> bool:
 
 
 @kernel
-def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: float, counts: Counts) -> bool:
-    """Take in one offset, less the repairs so far, and settle a doubt by it. True if it raises one."""
+def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: float, counts: Counts) -> None:
+    """Take in one offset, less the repairs so far, and raise or settle a doubt by it."""
     group.unheard = 0
-    _average(group, limits, offset_m)
+    _average(group, limits, offset_m, trust.doubt_m == 0.0)
     if group.samples < SETTLED:
-        return False
+        return
     if isnan(group.datum_m):
         _find_datum(group, trust, limits)
     elif trust.doubt_m or trust.step_m:
@@ -61,10 +62,9 @@ def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: floa
     elif _has_moved(group, limits, offset_m - group.datum_m):
         doubt(trust, limits, _most_m(group, limits, offset_m), counts)
         start_mean(group)
-        return True
     else:
         group.before_m, group.before_error_m = group.mean_m, _error_m(group)
-    return False
+        group.agreed += group.above_m + group.below_m == 0.0
 
 
 @kernel
@@ -74,11 +74,16 @@ def start_mean(group: GroupDelay) -> None:
 
 
 @kernel
-def _average(group: GroupDelay, limits: Limits, offset_m: float) -> None:
+def _average(group: GroupDelay, limits: Limits, offset_m: float, trusted: bool) -> None:
     """The mean, and the noise about it. An offset far outside that noise begins a new mean."""
     off_m, gate_m = offset_m - group.mean_m, GATE * group.noise_m
     if group.count:
-        _learn_noise(group, off_m, offset_m - group.last_m, max(gate_m, limits.fringe_m))
+        _learn_noise(
+            group,
+            off_m if trusted else group.spread_m / SIZE_TO_SIGMA,
+            offset_m - group.last_m,
+            max(gate_m, limits.fringe_m),
+        )
     group.last_m = offset_m
     is_outside = group.samples > SETTLED and abs(off_m) > max(gate_m, limits.guide_jump_m)
     group.count = 1 if is_outside else min(group.count + 1, MEAN_MEMORY)

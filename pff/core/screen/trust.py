@@ -5,7 +5,7 @@ import numpy as np
 from pff.compiled.jit import Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.predict.track import UNKNOWN_M
-from pff.core.screen.departure import SHARP
+from pff.core.screen.departure import WHOLE
 from pff.core.screen.limits import Limits
 
 MOST_HOPS = 16  # fringes in a repair that rests on the forecast, since the wavelength is not exact
@@ -62,7 +62,7 @@ def settle(trust: Trust, limits: Limits, off_m: float, gate_m: float, counts: Co
 def book_step(trust: Trust, limits: Limits, shift_m: float, gate_m: float, counts: Counts) -> None:
     """Repair whole fringes, drop a step that has been undone, follow one that may be real, or else hold."""
     step_m, error_m = trust.step_m + shift_m, trust.step_error_m + gate_m
-    repairable = gate_m < SHARP * limits.wavelength_m and abs(step_m) < MOST_HOPS * limits.wavelength_m
+    repairable = gate_m < WHOLE * limits.wavelength_m and abs(step_m) < MOST_HOPS * limits.wavelength_m
     hops = int(np.rint(step_m / limits.wavelength_m)) if repairable else 0
     left_m, held = step_m - hops * limits.wavelength_m, trust.step_m != 0.0 and not trust.accepted
     if abs(left_m) <= error_m and (hops or trust.step_m):

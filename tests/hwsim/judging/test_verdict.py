@@ -3,7 +3,7 @@ import math
 import pytest
 
 from hwsim.judging.verdict import judge, verdict
-from hwsim.limits import Bounds, Limits
+from hwsim.limits import Bounds, Limits, event_names
 from hwsim.outcome import Figures, Outcome
 from pff.errors import InputError
 from pff.reading.schema import convert
@@ -66,7 +66,17 @@ def test_a_mode_replaces_the_common_limit():
 
 def test_an_event_that_the_software_does_not_count_is_not_judged():
     assert judged({"events": {"gauge_slip": 1}}, counts={"good": 5}) == ("unjudged", set())
-    assert judged({"events": {"gauge_slip": {"most": 1}}}, counts={"good": 5}) == ("pass", set())
+    for bound in (0, {"most": 1}):
+        assert judged({"events": {"gauge_slip": bound}}, counts={"good": 5}) == ("unjudged", set())
+    assert judged({"other_events": 0}, counts={"good": 5}) == ("unjudged", set())
+
+
+def test_an_event_of_a_later_set_fails_no_earlier_scenario():
+    counts = {"hold": 0, "guide_unsure": 1}
+    assert judged({"other_events": 0}, counts=counts) == ("pass", set())
+    assert judged({"other_events": 0, "event_set": 2}, counts=counts) == ("fail", {"other_events"})
+    assert judged({"events": {"guide_unsure": 0}}, counts=counts) == ("fail", {"events.guide_unsure"})
+    assert [len(event_names(number)) for number in (1, 2)] == [36, 40]  # a new event needs a new set
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import json
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -58,6 +59,14 @@ def test_the_shipped_suite_passes_with_every_limit_judged(run, tmp_path):
         "errors",
     }
     assert all(scenario["name"] in (tmp_path / "out.html").read_text() for scenario in scenarios)
+
+
+@pytest.mark.parametrize(("release", "count"), [("2d4be40", 31), ("636a5fc", 48)])
+def test_a_released_suite_passes_unchanged(run, tmp_path, release, count):
+    """Each archive is from: git archive --format=zip RELEASE:hwsim/testbench/scenarios"""
+    shutil.unpack_archive(Path(__file__).parents[1] / "released" / f"{release}.zip", tmp_path / release)
+    result, scenarios = run("--strict", tmp_path / release)
+    assert (result.exit_code, len(scenarios)) == (0, count), result.output
 
 
 def test_the_suite_has_every_fault():

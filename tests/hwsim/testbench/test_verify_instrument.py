@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from hwsim.testbench.verify.instrument import check_instrument
 from hwsim.testbench.verify.spelling import Captured
-from pff.config import Config, Tile
+from pff.config import Config, Guides, Tile
 from pff.errors import InputError
 from tests.hwsim.kit import figures
 from tests.hwsim.testbench import peers
@@ -203,6 +203,36 @@ def test_each_usual_mistake_is_named(key, change, words):
     assert words in said(judge(spoilt(key, change)), "fail")
 
 
+@pytest.mark.parametrize(
+    ("group_m", "verdict", "words"),
+    [
+        (lambda d, n: d + n + 100e-9, "pass", "to settle"),
+        (lambda d, n: np.where(np.arange(300)[:, None] % 5, np.nan, d + n), "pass", "to settle"),
+        (lambda d, n: d + n + [0, 300e-9], "fail", "guide 2"),
+        (lambda d, n: d, "fail", "a copy"),
+        (lambda d, n: -d + n, "fail", "sign is reversed"),
+        (lambda d, n: (d + n) * 1e9, "fail", "nanometres"),
+        (lambda d, n: n, "fail", "not the tracker's error"),
+        (lambda d, n: (d + n)[::4].repeat(4, axis=0), "fail", "send nil"),
+        (lambda d, n: d + n.cumsum(0) / 10 - n.cumsum(0).mean(0) / 10, "warn", "unsmoothed"),
+        (lambda d, n: (d + n)[:, :1], "fail", "needs 2"),
+        (lambda d, n: d + n + [0, np.nan], "unknown", "0 group delays"),
+    ],
+)
+def test_group_delays_are_held_against_the_delays(group_m, verdict, words):
+    script = peers.frames(300)
+    delays_m, noise_m = (
+        np.array([f[1]["delays_m"] for f in script]),
+        np.random.default_rng(0).normal(0, 50e-9, (300, 2)),
+    )
+    for frame, row in zip(script, group_m(delays_m, noise_m), strict=True):
+        frame[1]["group_delays_m"] = row.tolist()
+    (found,) = (
+        f for f in judge(script, Config(guides=Guides(wavelength_m=600e-9))) if f.check == "group delays"
+    )
+    assert found.verdict == verdict and words in found.message
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_sound_data_never_fail_and_a_shuffle_always_does(seed):
     draw = random.Random(seed)
@@ -255,7 +285,7 @@ def test_what_is_not_a_packet_is_described(parts, words):
 
 @settings(derandomize=True, max_examples=40, deadline=None)
 @given(
-    st.sampled_from(["type", "seq", "t_ns", "links_m", "delays_m", "v"]),
+    st.sampled_from(["type", "seq", "t_ns", "links_m", "delays_m", "group_delays_m", "v"]),
     st.recursive(
         st.none() | st.floats() | st.integers(-(2**63), 2**64 - 1) | st.text(), st.lists, max_leaves=3
     ),

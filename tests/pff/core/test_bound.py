@@ -6,6 +6,7 @@ import pytest
 from pff.core.actions import Do, action, apply
 from tests.flights import Flight, flexing, pointing, ring_down, slew
 from tests.pff.core.campaign import campaign
+from tests.pff.core.healthy import survey
 from tests.truth import SLIP_M, configured
 
 HOP_M = 600e-9
@@ -34,9 +35,11 @@ def test_the_bound_holds_from_the_first_frame_and_is_useful(broadband_m):
 def test_a_slice_of_the_campaign():
     failed, totals = campaign(2000, 600)
     assert totals["solved"] > 0.75 * totals["commands"]
-    assert len(failed) <= 12  # docs/faults.md has the rate, and what these runs have in common
-    hard_to_see = {"guide_hop", "guide_frozen"}
-    assert all(hard_to_see & {name for name, *_ in drawn} for *_, drawn in failed)
+    assert failed == []
+
+
+def test_healthy_sensors_come_back_to_status_0():
+    assert len(survey(0, 1000)) <= 5
 
 
 @pytest.mark.parametrize("frames", [1, 3, 5, 8, 12])

@@ -4,6 +4,7 @@ import json
 import os
 import random
 from collections import Counter
+from pathlib import Path
 
 import jsonschema
 import msgpack
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from mcap.reader import NonSeekingReader, make_reader
 
-from pff.config import Config, Loop, Predictor
+from pff.config import Config, Guides, Loop, Predictor
 from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.recording import recorder as recorder_module
@@ -207,3 +208,35 @@ def test_the_index_of_a_long_file_waits_on_disk(tmp_path, monkeypatch):
     assert (
         len(read_as_any_tool(tmp_path / "run.mcap")["command"]) == 15 and len(list(tmp_path.iterdir())) == 1
     )
+
+
+def test_a_recording_of_release_636a5fc_is_exported_and_replayed(pff, tmp_path):
+    released = Path(__file__).with_name("format2") / "636a5fc.mcap"
+    result = pff("replay", released)
+    assert result.status == 0 and "revision 2 " in result.out and "estimates agree" in result.out
+    for table, rows in (("commands", 279), ("guide", 275), ("actions", 5)):
+        assert (
+            pff("export", released, "--table", table, "--format", "npy", "-o", tmp_path / table).status == 0
+        )
+        assert len(np.load(tmp_path / table)) == rows
+
+
+def test_group_delays_are_recorded_exported_and_replayed(pff, tmp_path):
+    handle, path = (
+        LoopHandle(Config(guides=Guides(wavelength_m=600e-9)), lockstep=True),
+        tmp_path / "run.mcap",
+    )
+    sent_m, noise = [], np.random.default_rng(0)
+    with Recorder(handle, path):
+        for seq in range(300):
+            metrology, guide = map(msgpack.unpackb, frame(seq))
+            sent_m.append(guide["delays_m"][1] + noise.normal(0, 50e-9) if seq % 2 else np.nan)
+            guide |= {"group_delays_m": [None, sent_m[-1]]} if seq % 2 else {}
+            guide["delays_m"][1] += 600e-9  # on the wrong fringe from the start
+            for packet in (metrology, guide):
+                handle.feed(msgpack.packb(packet))
+    assert handle.status()["hops"] == [0, 1] and pff("replay", path).status == 0
+    assert pff("export", path, "--table", "guide", "--format", "npy", "-o", tmp_path / "guide").status == 0
+    table = np.load(tmp_path / "guide")
+    np.testing.assert_array_equal(table["group_delay_2_m"], sent_m)
+    assert np.isnan(table["group_delay_1_m"]).all()

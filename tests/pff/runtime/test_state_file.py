@@ -2,13 +2,15 @@
 
 import json
 import random
+import shutil
 from contextlib import closing
+from pathlib import Path
 
 import msgpack
 import pytest
 from msgspec.structs import replace
 
-from pff.config import Config, Loop, Observation, Predictor, Tile
+from pff.config import Config, Guides, Loop, Observation, Predictor, Tile
 from pff.errors import InputError
 from pff.ground.client import Client
 from pff.realtime.handle import LoopHandle
@@ -87,6 +89,18 @@ def test_standby_a_mask_a_tile_and_its_attitude_outlive_the_loop(tmp_path):
     assert (command["status"], command["delay_m"], command["target"]) == (3, last["delay_m"], last["target"])
     assert (status["mode"], status["gauges"][3], status["command"]["tile"]) == ("standby", "masked", 1)
     assert status["attitude_deg"] == (10, 20, 30)
+
+
+def test_a_file_of_version_1_is_read_whole(tmp_path):
+    """Release 636a5fc wrote it, after a hop of guide 1, a step of guide 2, a new target and a mask."""
+    path, config = tmp_path / "state.json", Config(guides=Guides(wavelength_m=600e-9))
+    shutil.copy(Path(__file__).with_name("state-1.json"), path)
+    released = json.loads(path.read_text())["operating"]
+    handle, state_file = resumed(path, config)
+    status, operating = handle.status(), handle.operating()[0]
+    assert state_file.resumed and status["hops"] == [1, 0] and status["gauges"][6] == "masked"
+    assert operating.sensors[2].step_m == released["sensors"][2]["step_m"] == pytest.approx(9e-7, abs=1e-8)
+    assert (list(operating.target), operating.delay_m) == (released["target"], released["delay_m"])
 
 
 def test_a_plan_goes_on_from_its_place(tmp_path):

@@ -17,6 +17,7 @@ HEAD = {"seq": 300, "t_ns": 2**40, "v": 1}
 SEEDS = [
     msgpack.packb({"type": "metrology", **HEAD, "links_m": [0.5, None, -3], "x": {"y": [b"z", 1.0, {}]}}),
     msgpack.packb({"delays_m": [1.5, 70000], "roll_m": 2.0, **HEAD, "type": "guide"}, use_single_float=True),
+    msgpack.packb({"type": "guide", **HEAD, "delays_m": [0, 1], "group_delays_m": [0.25, None]}),
     msgpack.packb({"type": "tick", **HEAD}),
     msgpack.packb({"type": "ping"}),
 ]
@@ -59,9 +60,12 @@ def check(packet, data):
     for kind, key, values in (
         (METROLOGY, b"links_m", packet.links_m[:3]),
         (GUIDE, b"delays_m", packet.delays_m),
+        (GUIDE, b"group_delays_m", packet.group_delays_m),
     ):
         if packet.type == kind:
-            assert np.array_equal(values, np.array(fields[key], float), equal_nan=True), data
+            assert np.array_equal(values, np.array(fields.get(key) or [None, None], float), equal_nan=True), (
+                data
+            )
     return flaw
 
 

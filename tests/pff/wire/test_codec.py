@@ -97,6 +97,8 @@ MALFORMED = [
     ("wrong_type", msgpack.packb(GUIDE | {"delays_m": [True, 0]})),
     ("wrong_type", msgpack.packb(GUIDE | {"roll_m": [0]})),
     ("wrong_length", msgpack.packb(GUIDE | {"delays_m": [0, 0, 0]})),
+    ("wrong_length", msgpack.packb(GUIDE | {"group_delays_m": [0]})),
+    ("wrong_type", msgpack.packb(GUIDE | {"group_delays_m": 0.5})),
 ]
 
 

@@ -10,30 +10,22 @@
 The group delay, where there is one, overrules the table.
 """
 
-from math import inf, nan, sqrt
+from math import inf
 
 from pff.compiled.intrinsics import clear
-from pff.compiled.jit import Record, entry, inlined, kernel, rare
+from pff.compiled.jit import inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.predict.contest import review
 from pff.core.predict.track import (
     GATE,
     HOLD,
     UNKNOWN_M,
-    Track,
-    change,
-    gate,
     innovation,
     restart,
-    staleness,
-    take,
 )
 from pff.core.screen.departure import (
     BACK,
     KEPT,
-    LEVEL,
     VIOLENT_M,
-    Departure,
     extend,
     is_followed,
     is_glitch,
@@ -41,8 +33,7 @@ from pff.core.screen.departure import (
     is_step,
 )
 from pff.core.screen.freeze import (
-    SURE,
-    Stillness,
+    REPORTED,
     declare_frozen,
     is_frozen,
     may_be_frozen,
@@ -50,35 +41,15 @@ from pff.core.screen.freeze import (
     note_repeat,
     note_vibration,
 )
-from pff.core.screen.group_delay import ALERT, GroupDelay, is_heard, start_mean, weigh_offset
+from pff.core.screen.group_delay import ALERT, is_heard, start_mean, weigh_offset
+from pff.core.screen.guide import Guide, gate_m, rebase, take_reading
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
-from pff.core.screen.trust import Trust, accept, book_step, doubt, is_unsure, repair, settle, taken_off_m
-from pff.limits import MAX_AHEAD
+from pff.core.screen.trust import accept, book_step, doubt, settle, taken_off_m
 from pff.wire.decode import last_digit_m
 
-FLOOR_M = 2e-9  # a smaller innovation is never suspect, however quiet the sensor
-WAKE_FADE = 0.9  # at each sample, by when the innovations show what is left
 SHIFTED = 20  # periods; vibration that is misplaced by more is no further wrong
+DRIFTING = 6.0  # times the usual innovation: a trend that noise does not give
 RETURN = 3.5  # times a recent innovation: a jump no larger may only be the return from an outlier
-
-
-class Guide(Record):
-    innovation_m: float  # the newest reading less its forecast
-    test_ratio: float  # its size over the gate's: above 1 it is suspect
-    believed: bool
-    unsettled: bool  # since the last command, the screen may have moved what is expected of it
-    lost: bool  # the newest packet had no reading
-    unmoved: bool  # it has never changed, though other sensors have
-    age: int  # periods since its track's newest sample
-    unread: int  # since a reading that was not frozen
-    unbelieved: int  # since one that was believed
-    unlocked: int  # the length of the gap in which it lost lock, until the forecast has been asked
-    wake_m: float  # how far the motion may still be from what the track has learnt, after a disturbance
-    trust: Trust
-    stillness: Stillness
-    group: GroupDelay
-    departure: Departure
-    track: Track
 
 
 @kernel
@@ -119,7 +90,7 @@ def screen_guide(
     if limits.enabled:
         _judge(guide, limits, value_m, others_move, counts)
     else:
-        _take(guide, value_m, guide.age)
+        take_reading(guide, value_m, guide.age)
     if guide.age == 0 and limits.enabled and (guide.trust.step_m or is_reading(group_m)):
         _reconsider(guide, limits, reading_m - group_m, counts)
     held = guide.trust.step_m != 0.0 and not guide.trust.accepted
@@ -141,6 +112,7 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     guide.innovation_m = innovation(track, value_m, guide.age) if track.known >= 0 else 0.0
     guide.test_ratio, sigma_m = abs(guide.innovation_m) / allowed_m, allowed_m / GATE + guide.track.digit_m
     note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
+    guide.group.agreed *= stillness.lull > 0
     if is_frozen(stillness, limits, others_move):
         _set_aside(guide, limits, value_m, counts)
         return
@@ -152,9 +124,11 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
         return
     if guide.age == 1 and allowed_m < inf:
         note_vibration(stillness, limits, value_m - track.value_m, sigma_m)
+        if abs(track.trend_m) > DRIFTING * sigma_m:  # a new motion, whose trend will pass through zero
+            guide.wake_m = max(guide.wake_m, 2.0 * abs(track.trend_m))
     elif allowed_m < inf:  # a new motion may have begun in the gap
         guide.wake_m = max(guide.wake_m, 2.0 * abs(guide.innovation_m))
-    _take(guide, value_m, guide.age)
+    take_reading(guide, value_m, guide.age)
 
 
 @rare
@@ -167,7 +141,7 @@ def _set_aside(guide: Guide, limits: Limits, value_m: float, counts: Counts) -> 
         _extend(guide, limits, value_m)
         guide.departure.followed_m = 0.0
     stillness.frozen += 1
-    counts.guide_stuck += stillness.frozen == SURE
+    counts.guide_stuck += stillness.frozen == REPORTED
 
 
 @rare
@@ -239,7 +213,7 @@ def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
         start_mean(guide.group)
     guide.unlocked = 0
     _catch_up(guide, departure.shifted, shift_m)
-    _rebase(guide, shift_m + before_m - taken_off_m(trust, limits))
+    rebase(guide, shift_m + before_m - taken_off_m(trust, limits))
 
 
 @rare
@@ -247,7 +221,7 @@ def _catch_up(guide: Guide, first: int, shift_m: float) -> None:
     """End the departure: the track takes the window's readings from `first` on, and bridges those before."""
     departure, age = guide.departure, 0
     for at in range(max(first, departure.count - KEPT, 0), departure.count):
-        _take(guide, departure.values_m[at % KEPT] - shift_m, departure.ages[at % KEPT] - age)
+        take_reading(guide, departure.values_m[at % KEPT] - shift_m, departure.ages[at % KEPT] - age)
         age = departure.ages[at % KEPT]
     departure.peak_m *= shift_m == 0.0  # a step is accounted for
     _close(guide)
@@ -266,60 +240,13 @@ def _reconsider(guide: Guide, limits: Limits, offset_m: float, counts: Counts) -
     """The group delay, or `screen.reacquire_s`, may change what is taken off the readings."""
     trust, before_m = guide.trust, taken_off_m(guide.trust, limits)
     if is_reading(offset_m):
-        still = guide.stillness.lull > ALERT * guide.group.unheard
-        moved = weigh_offset(guide.group, trust, limits, offset_m - trust.hops * limits.wavelength_m, counts)
-        if moved and still:  # the star has, and the reading has not
+        hops = trust.hops
+        weigh_offset(guide.group, trust, limits, offset_m - hops * limits.wavelength_m, counts)
+        if trust.hops != hops and guide.group.agreed >= ALERT:  # the star has moved, and the reading has not
             declare_frozen(guide.stillness)
     if trust.step_m and not trust.accepted and guide.unbelieved >= limits.reacquire:
         accept(trust, limits, counts)
-    _rebase(guide, before_m - taken_off_m(trust, limits))
-
-
-@kernel
-def _rebase(guide: Guide, shift_m: float) -> None:
-    """Less is taken off its readings than before. The track's past counts from its value, and moves with it."""
-    guide.track.value_m += shift_m
-    guide.unsettled |= shift_m != 0.0
-
-
-@inlined
-def _take(guide: Guide, value_m: float, periods: int) -> None:
-    if guide.track.unreviewed:
-        review(guide.track)
-    take(guide.track, value_m, periods)
-    guide.age, guide.wake_m = 0, WAKE_FADE * guide.wake_m + 1e-20
-
-
-@rare
-def believe(guide: Guide, limits: Limits, counts: Counts) -> None:
-    """The operator vouches for the sensor as it reads now. Its repairs stay."""
-    trust, before_m = guide.trust, taken_off_m(guide.trust, limits)
-    if (trust.step_m or is_unsure(trust, limits)) and not limits.wavelength_m:
-        guide.group.datum_m = nan
-    repair(trust, 0, 0.0, counts)
-    trust.doubt_m, trust.gap = 0.0, 0
-    start_mean(guide.group)
-    _rebase(guide, before_m - taken_off_m(trust, limits))
-    if guide.departure.count or guide.stillness.frozen:
-        restart(guide.track)
-        clear(guide.departure)
-        clear(guide.stillness)
-    guide.unmoved, guide.unlocked, guide.stillness.has_changed = False, 0, True
-
-
-@rare
-def begin_tile(guide: Guide, limits: Limits, reading_m: float) -> None:
-    """A guide that froze on the old star, and still reads the same, has not locked on the new one."""
-    stillness = guide.stillness
-    if not stillness.frozen or abs(reading_m - stillness.last_m) > stillness.band_m + limits.guide_jump_m:
-        clear(stillness)
-    clear(guide.trust)
-    clear(guide.group)
-    clear(guide.departure)
-    restart(guide.track)
-    take(guide.track, reading_m, 1)
-    guide.age = guide.unread = guide.unbelieved = guide.unlocked = 0
-    guide.lost, guide.believed, guide.unmoved, guide.group.datum_m = False, not stillness.frozen, False, nan
+    rebase(guide, before_m - taken_off_m(trust, limits))
 
 
 @inlined
@@ -329,34 +256,6 @@ def _follows(guide: Guide, limits: Limits) -> bool:
         return guide.age == guide.stillness.repeats == 1 and guide.test_ratio <= 1.0
     fresh = guide.departure.age == guide.age and not guide.unlocked
     return fresh and is_followed(guide.departure, limits)
-
-
-@inlined
-def offset(guide: Guide) -> tuple[float, float]:
-    """What a departure adds to the track's forecast, and its rate. Coasting takes no rate from it."""
-    return guide.departure.followed_m, guide.departure.rate_m if guide.believed else 0.0
-
-
-@inlined
-def expected(guide: Guide, ahead: float) -> tuple[float, float]:
-    """Its reading this many periods after the last packet, and its rate per period."""
-    moved_m, rate_m = change(guide.track, guide.age + ahead)
-    level_m, slope_m = offset(guide)
-    return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
-
-
-@inlined
-def gate_m(guide: Guide, age: int) -> float:
-    """The largest deviation that the forecast allows at this age; infinite if it cannot say."""
-    usual_m = gate(guide.track, age)
-    floor_m = FLOOR_M * sqrt(age) * staleness(guide.track, min(age, MAX_AHEAD)) + 2.0 * guide.track.digit_m
-    return usual_m + floor_m if usual_m < UNKNOWN_M else inf
-
-
-@entry
-def smallest_step_m(guide: Guide, limits: Limits) -> float:
-    """The smallest step that would be seen now, even if it took as long as a hop may."""
-    return max(limits.guide_jump_m, 0.5 * gate_m(guide, limits.hop + limits.stay) / LEVEL)
 
 
 @rare
