@@ -132,7 +132,7 @@ def _point(cycle: Cycle, target: Vec3) -> None:
 def aim(cycle: Cycle) -> None:
     """For new stars, or another baseline."""
     store(cycle.state.unchecked.sensors, sensor_gains(cycle.setup.truss, cycle.state.tile))
-    cycle.weighed = -1
+    cycle.weighed, cycle.state.unchecked.flex_samples = -1, 0
 
 
 @kernel

@@ -10,8 +10,8 @@ from pff.core.actions import follow_plan
 from pff.core.events import count_flaw
 from pff.core.intake.frames import Heard, collect, give_up, is_in_step, release
 from pff.core.intake.timeline import GAUGES, GUIDES
-from pff.core.predict.contest import review
 from pff.core.predict.track import SETTLED
+from pff.core.screen.guide import review_guide
 from pff.core.sensing import review_metrology, use_samples
 from pff.core.solve.feedforward import dz_ff
 from pff.core.state import ROLL, Cycle
@@ -79,7 +79,7 @@ def adapt(cycle: Cycle) -> None:
     oldest_ns = min(streams[GAUGES].used_ns, streams[GUIDES if frames.line.paired else GAUGES].used_ns)
     counts.incomplete += oldest_ns < frames.line.now_ns - 0.5 * frames.period_ns
     for index in range(ROLL if state.roll_measured else 1, 3):
-        review(state.guides[index].track)
+        review_guide(state.guides[index], cycle.setup.limits)
     review_metrology(cycle)
     state.setpoint.established |= state.solved and state.flex.known >= SETTLED
     release(frames)

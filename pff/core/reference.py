@@ -39,6 +39,7 @@ def take_reference(cycle: Cycle, sample: Sample) -> bool:
     for index in range(3):
         begin_tile(state.guides[index], cycle.setup.limits, now_m[index])
     restart(state.flex)
+    state.unchecked.flex_samples = 0
     state.wants_reference, state.setpoint.commanded, cycle.weighed = False, True, -1
     state.counts.tile_begun += 1
     return True

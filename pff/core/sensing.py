@@ -8,7 +8,7 @@ from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.stream import GROUP_DELAYS, Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import LEARNT, SETTLED, UNKNOWN_M, gate, innovation, swing_m, take
+from pff.core.predict.track import LEARNT, SETTLED, gate, innovation, swing_m, take
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
@@ -16,11 +16,10 @@ from pff.core.screen.guide import Guide, expected
 from pff.core.screen.history import CREEP_M
 from pff.core.screen.limits import LONG_AGO
 from pff.core.screen.table import screen_guide
-from pff.core.screen.unchecked import note_residual, weigh_gauges
+from pff.core.screen.unchecked import allow_for_slips, note_flex, note_residual, weigh_gauges
 from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_error_m
 from pff.core.state import ROLL, Cycle
 
-MOST_HIDDEN_SLIPS = 8
 STIRRED_M = 10e-9  # flex that is well above the gauges' noise, and that a guide must feel
 COARSE = 4.0  # last digits of a 32-bit reading: less motion may leave it unchanged
 
@@ -170,20 +169,11 @@ def _is_in_range(cycle: Cycle, rotation: Vec3) -> bool:
 
 @rare
 def _allow_for_slips(cycle: Cycle, flex_m: float) -> None:
-    """Slips in a gap can cancel in the residual. Then only the forecast of the delay can show them."""
+    """Slips in a gap can cancel in the residual. Then only the flex's part of the delay can show them."""
     state, limits, gap = cycle.state, cycle.setup.limits, min(cycle.state.flex_gap, LONG_AGO)
-    if not (cycle.setup.has_twins or cycle.work.left_out) or not limits.enabled:
-        return
-    unchecked, off_m, allowed_m = (
-        state.unchecked,
-        abs(innovation(state.flex, flex_m, gap)),
-        gate(state.flex, gap),
-    )
-    if off_m > allowed_m + limits.gauge_jump_m or off_m + allowed_m > 0.25 * limits.slip_m:
-        was_sure = unchecked.hidden_m <= 0.5 * limits.slip_m
-        hidden_m = min(off_m + allowed_m, MOST_HIDDEN_SLIPS * unchecked.largest_gain * limits.slip_m)
-        unchecked.hidden_m = min(unchecked.hidden_m + hidden_m, UNKNOWN_M)
-        state.counts.gauge_unsure += was_sure and unchecked.hidden_m > 0.5 * limits.slip_m
+    if (cycle.setup.has_twins or cycle.work.left_out) and limits.enabled:
+        off_m, allowed_m = abs(innovation(state.flex, flex_m, gap)), gate(state.flex, gap)
+        allow_for_slips(state.unchecked, limits, flex_m, off_m, allowed_m, state.counts)
 
 
 @rare
@@ -206,6 +196,8 @@ def _respace(cycle: Cycle) -> None:
 def review_metrology(cycle: Cycle) -> None:
     """Add the last metrology sample to each gauge's history, and learn from it."""
     state, setup = cycle.state, cycle.setup
+    if state.flex.unreviewed:
+        note_flex(state.unchecked, state.flex.value_m)
     review(state.flex)
     if cycle.unreviewed:  # last, so that the histories are still in the cache for the next frame
         review_gauges(state.gauges, setup.truss, setup.limits, cycle.work, state.counts)

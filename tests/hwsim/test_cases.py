@@ -64,6 +64,18 @@ def test_a_drift_that_nothing_checks_is_named_and_bounded():
     assert "2-4" in why
 
 
+@pytest.mark.parametrize("fault", ["instrument_pause", "instrument_restart", "link_down", "loop_restart"])
+@pytest.mark.parametrize("for_s", [0.1, 2])
+def test_with_group_delays_a_gap_needs_no_operator(fault, for_s):
+    timeline = [{"at_s": 3, "fault": fault, "for_s": for_s}, {"at_s": 3.05, "fault": "guide_hop"}]
+    guides = {"group_delay_noise_m": 150e-9}
+    with Rig(load_scenario("nominal", flight=WAVELENGTH, guides=guides, timeline=timeline)) as rig:
+        rig.wait(4 + for_s)
+        status, figures = rig.status(), rig.outcome().figures
+    assert (status["mode"], status["hops"], figures.beyond_bound) == ("tracking", [1, 0], 0)
+    assert status["command"]["error_bound_m"] < 100e-9
+
+
 @pytest.mark.parametrize("seed", range(1, 7))
 def test_the_path_holds_the_fringe_through_stalls(seed):
     assert flown("stalls", seed=seed)[1].figures.residual_rms_m <= 4.5e-9

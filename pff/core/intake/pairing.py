@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pff.compiled.jit import Floats, Record, inlined
+from pff.compiled.jit import Floats, Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.intake.clock import Clock
 from pff.wire.decode import Packet, last_digit_m
@@ -36,20 +36,27 @@ def is_repeat(pairing: Pairing, clock: Clock, frames: Clock, packet: Packet) -> 
     return _is_same(pairing, packet) and hasty and not due and clock.stamps > 0
 
 
+@rare
+def _creeps(before_m: tuple[float, float], packet: Packet) -> bool:
+    """A slow motion in 32 bits also repeats, and then changes by its last digit."""
+    first_m, second_m = packet.delays_m[0], packet.delays_m[1]
+    return abs(first_m - before_m[0]) <= last_digit_m(first_m) and abs(
+        second_m - before_m[1]
+    ) <= last_digit_m(second_m)
+
+
 @inlined
 def watch_pairing(pairing: Pairing, frames: Clock, packet: Packet, counts: Counts) -> None:
     """Without the key: raise one event if the guides plainly need it."""
-    creeps = True  # by its last digit, as a slow motion does in 32 bits
-    for guide in range(2):
-        creeps &= abs(packet.delays_m[guide] - pairing.delays_m[guide]) <= last_digit_m(
-            packet.delays_m[guide]
-        )
+    before_m = pairing.delays_m[0], pairing.delays_m[1]
     if _is_same(pairing, packet) or pairing.rate_hz or not frames.stamps:
         return
     step_ns, period_ns = float(packet.t_ns - pairing.reading_ns), frames.period_ns
     slow = 1.5 * period_ns < step_ns < 100 * period_ns and abs(step_ns - pairing.step_ns) < 1.1 * period_ns
     apart_ns = (packet.t_ns - frames.t_ns) - (packet.seq - frames.seq) * period_ns
-    unpaired = ((slow and not creeps) or abs(apart_ns) > 0.45 * period_ns) and 0 < step_ns < 1e10
+    unpaired = (
+        (slow and not _creeps(before_m, packet)) or abs(apart_ns) > 0.45 * period_ns
+    ) and 0 < step_ns < 1e10
     pairing.reading_ns, pairing.step_ns = packet.t_ns, step_ns
     pairing.unpaired = pairing.unpaired + 1 if unpaired else 0
     pairing.unpaired_ns = pairing.unpaired_ns + step_ns if unpaired else 0.0

@@ -78,7 +78,7 @@ def note_lull(
 ) -> None:
     """`sigma_m` is the deviation's usual size. If the guide has `departed`, only its change is news."""
     off_m = reading_m - stillness.mean_m
-    excess_m2 = off_m**2 - SCATTER * (stillness.band_m / BAND) ** 2
+    excess_m2 = off_m**2 - SCATTER / BAND**2 * stillness.band_m**2
     stillness.unrest_m2 = max(excess_m2 + (0.0 if stillness.frozen else stillness.unrest_m2), 0.0)
     if stillness.unrest_m2 > stillness.band_m**2:
         stillness.lull, stillness.mean_m, stillness.start_m = 0, reading_m, deviation_m

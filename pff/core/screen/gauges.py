@@ -88,8 +88,10 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
 def is_vague(gauge: Gauge, limits: Limits) -> bool:
     """Has it been unseen for so long that its history cannot tell a slip?"""
     history = gauge.history
+    if history.age <= 1 or history.readings == 0:
+        return False
     widest_m = (SHARP if history.readings >= SETTLED else 0.5) * limits.slip_m  # the first gates are all wide
-    return history.age > 1 and history.readings > 0 and gate(history, limits.gauge_jump_m) >= widest_m
+    return gate(history, limits.gauge_jump_m) >= widest_m
 
 
 @kernel

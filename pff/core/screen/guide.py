@@ -6,34 +6,23 @@ from pff.compiled.intrinsics import clear
 from pff.compiled.jit import Record, entry, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import review
-from pff.core.predict.track import (
-    UNKNOWN_M,
-    Track,
-    change,
-    gate,
-    restart,
-    staleness,
-    take,
-)
-from pff.core.screen.departure import (
-    LEVEL,
-    Departure,
-)
-from pff.core.screen.freeze import (
-    Stillness,
-)
+from pff.core.predict.track import UNKNOWN_M, Track, change, gate, restart, staleness, take
+from pff.core.screen.departure import LEVEL, Departure
+from pff.core.screen.freeze import Stillness, note_vibration
 from pff.core.screen.group_delay import GroupDelay, start_mean
 from pff.core.screen.limits import Limits
 from pff.core.screen.trust import Trust, is_unsure, repair, taken_off_m
 from pff.limits import MAX_AHEAD
 
 FLOOR_M = 2e-9  # a smaller innovation is never suspect, however quiet the sensor
+DRIFTING = 6.0  # times the usual innovation: a trend that noise does not give
 WAKE_FADE = 0.9  # at each sample, by when the innovations show what is left
 
 
 class Guide(Record):
     innovation_m: float  # the newest reading less its forecast
     test_ratio: float  # its size over the gate's: above 1 it is suspect
+    sigma_m: float  # its usual size, if it was an ordinary one and has not been reviewed; otherwise 0
     believed: bool
     unsettled: bool  # since the last command, the screen may have moved what is expected of it
     lost: bool  # the newest packet had no reading
@@ -68,7 +57,8 @@ def expected(guide: Guide, ahead: float) -> tuple[float, float]:
 def gate_m(guide: Guide, age: int) -> float:
     """The largest deviation that the forecast allows at this age; infinite if it cannot say."""
     usual_m = gate(guide.track, age)
-    floor_m = FLOOR_M * sqrt(age) * staleness(guide.track, min(age, MAX_AHEAD)) + 2.0 * guide.track.digit_m
+    floor_m = FLOOR_M if age == 1 else FLOOR_M * sqrt(age) * staleness(guide.track, min(age, MAX_AHEAD))
+    floor_m += 2.0 * guide.track.digit_m
     return usual_m + floor_m if usual_m < UNKNOWN_M else inf
 
 
@@ -84,6 +74,18 @@ def take_reading(guide: Guide, value_m: float, periods: int) -> None:
         review(guide.track)
     take(guide.track, value_m, periods)
     guide.age, guide.wake_m = 0, WAKE_FADE * guide.wake_m + 1e-20
+
+
+@inlined
+def review_guide(guide: Guide, limits: Limits) -> None:
+    """After the command has left: learn from the newest reading."""
+    track = guide.track
+    if guide.sigma_m and guide.age == 0:
+        note_vibration(guide.stillness, limits, track.moved_m, guide.sigma_m)
+        if abs(track.trend_m) > DRIFTING * guide.sigma_m:  # a new motion, whose trend will pass through zero
+            guide.wake_m = max(guide.wake_m, 2.0 * abs(track.trend_m))
+    guide.sigma_m = 0.0
+    review(track)
 
 
 @kernel

@@ -15,13 +15,7 @@ from math import inf
 from pff.compiled.intrinsics import clear
 from pff.compiled.jit import inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.predict.track import (
-    GATE,
-    HOLD,
-    UNKNOWN_M,
-    innovation,
-    restart,
-)
+from pff.core.predict.track import GATE, HOLD, UNKNOWN_M, innovation, restart
 from pff.core.screen.departure import (
     BACK,
     KEPT,
@@ -32,15 +26,7 @@ from pff.core.screen.departure import (
     is_motion,
     is_step,
 )
-from pff.core.screen.freeze import (
-    REPORTED,
-    declare_frozen,
-    is_frozen,
-    may_be_frozen,
-    note_lull,
-    note_repeat,
-    note_vibration,
-)
+from pff.core.screen.freeze import REPORTED, declare_frozen, is_frozen, may_be_frozen, note_lull, note_repeat
 from pff.core.screen.group_delay import ALERT, is_heard, start_mean, weigh_offset
 from pff.core.screen.guide import Guide, gate_m, rebase, take_reading
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
@@ -48,7 +34,6 @@ from pff.core.screen.trust import accept, book_step, doubt, settle, taken_off_m
 from pff.wire.decode import last_digit_m
 
 SHIFTED = 20  # periods; vibration that is misplaced by more is no further wrong
-DRIFTING = 6.0  # times the usual innovation: a trend that noise does not give
 RETURN = 3.5  # times a recent innovation: a jump no larger may only be the return from an outlier
 
 
@@ -110,7 +95,10 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     track, stillness, departed = guide.track, guide.stillness, guide.departure.count > 0
     allowed_m = gate_m(guide, guide.age)
     guide.innovation_m = innovation(track, value_m, guide.age) if track.known >= 0 else 0.0
-    guide.test_ratio, sigma_m = abs(guide.innovation_m) / allowed_m, allowed_m / GATE + guide.track.digit_m
+    guide.test_ratio, sigma_m = (
+        abs(guide.innovation_m) / allowed_m,
+        allowed_m * (1 / GATE) + guide.track.digit_m,
+    )
     note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
     guide.group.agreed *= stillness.lull > 0
     if is_frozen(stillness, limits, others_move):
@@ -122,10 +110,8 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     if guide.departure.count or guide.test_ratio > 1.0 or may_be_frozen(stillness):
         _watch(guide, limits, value_m, counts)
         return
-    if guide.age == 1 and allowed_m < inf:
-        note_vibration(stillness, limits, value_m - track.value_m, sigma_m)
-        if abs(track.trend_m) > DRIFTING * sigma_m:  # a new motion, whose trend will pass through zero
-            guide.wake_m = max(guide.wake_m, 2.0 * abs(track.trend_m))
+    if allowed_m < inf and guide.age == 1:
+        guide.sigma_m = sigma_m
     elif allowed_m < inf:  # a new motion may have begun in the gap
         guide.wake_m = max(guide.wake_m, 2.0 * abs(guide.innovation_m))
     take_reading(guide, value_m, guide.age)

@@ -9,11 +9,18 @@ from math import sqrt
 from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, inlined, rare
+from pff.core.events import Counts
+from pff.core.predict.track import UNKNOWN_M
 from pff.core.screen.fit import Fit
+from pff.core.screen.gauges import SHARP
+from pff.core.screen.limits import Limits
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import BLIND, Truss
 
 MEMORY = 8  # samples in the mean of the residual
+FLEX_MEMORY, FLEX_LEARNT = 4096, 256  # samples in the flex's usual range, and before that is known
+FLEX_RANGE = 5.0  # times its mean distance from its mean: four standard deviations
+MOST_HIDDEN_SLIPS = 8
 
 
 class Unchecked(Record):
@@ -25,6 +32,9 @@ class Unchecked(Record):
     largest_gain: float
     since_ns: float  # from when some gauge has been unchecked
     hidden_m: float  # the most that slips in a gap may have moved the delay unseen
+    flex_samples: int
+    flex_mean_m: float  # of the flex's part of the delay
+    flex_spread_m: float
     sensors: Annotated[Floats, 3]  # the delay's gain from roll, guide 1 and guide 2
 
 
@@ -33,6 +43,31 @@ def note_residual(unchecked: Unchecked, residual_m: float) -> None:
     """Noise may hide a fault in one sample, so the residual is taken to be at least its recent mean."""
     unchecked.mean_m += (residual_m + 1e-20 - unchecked.mean_m) / MEMORY
     unchecked.residual_m = max(residual_m, unchecked.mean_m)
+
+
+@inlined
+def note_flex(unchecked: Unchecked, flex_m: float) -> None:
+    unchecked.flex_samples = min(unchecked.flex_samples + 1, FLEX_MEMORY)
+    share = 1.0 / unchecked.flex_samples
+    unchecked.flex_mean_m += (flex_m - unchecked.flex_mean_m) * share
+    unchecked.flex_spread_m += (abs(flex_m - unchecked.flex_mean_m) + 1e-20 - unchecked.flex_spread_m) * share
+
+
+@rare
+def allow_for_slips(
+    unchecked: Unchecked, limits: Limits, flex_m: float, off_m: float, gate_m: float, counts: Counts
+) -> None:
+    """After a gap, the flex is `off_m` from its forecast. That or its usual range must rule out a slip."""
+    sharp_m = SHARP * limits.slip_m
+    foreseen = off_m <= gate_m + limits.gauge_jump_m and off_m + gate_m <= sharp_m
+    from_mean_m, range_m = abs(flex_m - unchecked.flex_mean_m), FLEX_RANGE * unchecked.flex_spread_m
+    usual = from_mean_m <= range_m + limits.gauge_jump_m and from_mean_m + range_m <= sharp_m
+    if foreseen or (usual and unchecked.flex_samples >= FLEX_LEARNT):
+        return
+    was_sure = unchecked.hidden_m <= 0.5 * limits.slip_m
+    hidden_m = min(off_m + gate_m, MOST_HIDDEN_SLIPS * unchecked.largest_gain * limits.slip_m)
+    unchecked.hidden_m = min(unchecked.hidden_m + hidden_m, UNKNOWN_M)
+    counts.gauge_unsure += was_sure and unchecked.hidden_m > 0.5 * limits.slip_m
 
 
 @rare

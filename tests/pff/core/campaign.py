@@ -56,8 +56,9 @@ def world(seed):
     )
     flight.disturb().fly(until_s=start_s)
     fast_m = max(size_m for size_m, hz in lines if hz >= 10)
-    learnt = flight.cycle.state.guides[1].track.best == LEARNT and start_s >= 1
-    flight.vibrates = [fast_m > VISIBLE * sensors["noise_m"] and learnt, False]
+    track = flight.cycle.state.guides[1].track
+    learnt = track.best == LEARNT and start_s >= 1
+    flight.vibrates = [learnt and fast_m > VISIBLE * track.filters[LEARNT].sigma_m, False]
     flight.smallest_steps_m = [guide.get("smallest_step_m", np.inf) for guide in flight.status()["screen"]]
     return flight, start_s
 
