@@ -17,6 +17,7 @@ from pff.core.solve.truss import BLIND
 from pff.core.state import ROLL, Cycle
 
 SENSORS = ("The roll sensor", "Guide 1", "Guide 2")
+LONGEST_GAP_S = 3600  # a longer one stands for a restart, whose length is not known
 VOUCH = "If it is on the right fringe, command `pff ctl track`; otherwise begin a tile."
 
 
@@ -144,28 +145,29 @@ def _sensor(cycle: Cycle, index: int) -> Iterator[str]:
 def _doubt(guide: Guide, limits: Limits) -> str:
     trust = guide.trust
     if trust.step_m:
-        return f"stepped by {_length(trust.step_m)}" + (
-            ", which may be real" if trust.accepted else " and stayed"
-        )
+        then = ", which may be real" if trust.accepted else " and stayed"
+        return f"stepped by {_length(trust.step_m)}{then}"
     size = f" by up to {_length(trust.doubt_m)}" if trust.doubt_m < UNKNOWN_M else ""
-    return f"may have hopped{size}" + (f" in a gap of {trust.gap / limits.second:.3g} s" if trust.gap else "")
+    gap_s = trust.gap / limits.second
+    return f"may have hopped{size}" + (f" in a gap of {gap_s:.3g} s" if 0 < gap_s < LONGEST_GAP_S else "")
 
 
 def _remedy(guide: Guide, limits: Limits, index: int) -> str:
-    """What settles this doubt, and which setting would have spared it."""
+    """What settles this doubt, and which settings would have spared it."""
     trust, group = guide.trust, guide.group
     if is_heard(group, limits):
         off_m = group.mean_m - np.nan_to_num(group.datum_m)
         then = "" if limits.wavelength_m else " Set guides.wavelength_m to repair hops."
         return f"It is {_length(off_m)} from its group delay. If that does not settle it, begin a tile.{then}"
-    if index == ROLL:
-        return VOUCH
-    if trust.step_m and not trust.accepted:
-        key = "screen.reacquire_s" if limits.wavelength_m else "guides.wavelength_m or screen.reacquire_s"
-        return f"{VOUCH} To recover alone, send group_delays_m, or set {key}."
-    longer = ", raise guides.lock_s if it keeps its fringe so long," if trust.gap else ","
-    keys = f"send group_delays_m{longer} or set guides.hops = false if it cannot hop"
-    return f"{VOUCH} To settle this alone, {keys}."
+    held = trust.step_m and not trust.accepted
+    fitting = {
+        "group_delays_m": index != ROLL,
+        "guides.wavelength_m": held and not limits.wavelength_m,
+        "screen.reacquire_s": held,
+        "a longer guides.lock_s": 0 < trust.gap < LONGEST_GAP_S * limits.second,
+    }
+    remedies = "".join(f"{name}, " for name, fits in fitting.items() if fits)
+    return f"{VOUCH} To recover alone the loop needs {remedies}{'or ' * bool(remedies)}guides.hops = false."
 
 
 def _gauges(cycle: Cycle) -> Iterator[str]:

@@ -8,7 +8,7 @@ from pff.core.state import Cycle
 from pff.wire.packets import Status
 
 CALM = 64  # guide samples without a surprise, after which their speed is believed
-SPEED_FADE = 0.99  # in a frame, so that the believed speed of a vibration outlasts its turning points
+SPEED_MEMORY_S = 0.1  # so that the believed speed of a vibration outlasts its turning points
 
 
 @inlined
@@ -41,13 +41,23 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         if setpoint.points:
             _add_path(cycle, lead_ns, setup.coast_ns - blind_ns)
         slew(setpoint, command, setup.recovery_m_s, 1e-9 * frames.period_ns)
-        if not state.solved:
-            most_m_s = max(setup.recovery_m_s, setpoint.believed_m_s)
-            limit_speed(setpoint, command, last_m, most_m_s, 1e-9 * max(frames.advance, 1) * frames.period_ns)
-        elif min(first.track.calm, second.track.calm) >= CALM and command.status == Status.GOOD:
-            setpoint.believed_m_s = max(abs(rate_m_s), SPEED_FADE * setpoint.believed_m_s) + 1e-20
+        _watch_speed(cycle, last_m)
     known = state.flex.known >= 0 and not state.wants_reference
     command.error_bound_m = error_m + abs(command.delay_m - wanted_m) if known else UNKNOWN_M
+
+
+@inlined
+def _watch_speed(cycle: Cycle, last_m: float) -> None:
+    """Coasting is never faster than the slew limit, or than the motion that was last believed."""
+    state, setpoint, command = cycle.state, cycle.state.setpoint, cycle.state.command
+    first, second, period_s = state.guides[1], state.guides[2], 1e-9 * state.frames.period_ns
+    calm = min(first.track.calm, second.track.calm) >= CALM and first.age + second.age == 0
+    if not state.solved:
+        most_m_s = max(cycle.setup.recovery_m_s, setpoint.believed_m_s)
+        limit_speed(setpoint, command, last_m, most_m_s, max(state.frames.advance, 1) * period_s)
+    elif calm and command.status != Status.COASTING:
+        kept_m_s = setpoint.believed_m_s * (1.0 - period_s * (1 / SPEED_MEMORY_S))
+        setpoint.believed_m_s = max(abs(command.rate_m_s), kept_m_s, 1e-20)
 
 
 @inlined

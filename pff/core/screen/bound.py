@@ -46,7 +46,8 @@ def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
     error_m = trust.doubt_m + abs(trust.step_m) + trust.step_error_m + guide.track.digit_m + guide.wake_m
     error_m += limits.aliasing * guide.track.filters[LINE].sigma_m  # what slow samples cannot resolve
     if departure.count:  # all of it may be false, or it may swing as far the other way
-        error_m += 2.0 * (departure.peak_m + departure.pace_m * (guide.age - departure.age + ahead + 1.0))
+        periods = guide.age - departure.age + ahead + 1.0
+        error_m += 2.0 * (departure.peak_m + departure.pace_m * periods) + 0.5 * abs(departure.jerk_m) * periods**2
     return error_m + (UNKNOWN_M if guide.unmoved else 0.0)
 
 

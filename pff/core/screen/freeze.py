@@ -19,7 +19,8 @@ SCATTER = 3.0  # times the variance of the noise: a lasting scatter that a lull 
 SURPRISE = 30.0  # twice the logarithm of the odds that decide against the forecast
 LEAST_LULL = 8  # readings that show a freeze, however slow the guide
 REPORTED = 4  # frozen readings in a row that are reported as a fault
-LASTING = 4.0  # swings in the last half second. A pulse or a slew gives two
+LASTING = 4.0  # swings of late. A pulse or a slew gives two
+SWING_MEMORY_S, SWING_MEMORY = 0.5, 128  # and the fewest samples
 
 
 class Stillness(Record):
@@ -98,7 +99,7 @@ def note_vibration(stillness: Stillness, limits: Limits, step_m: float, sigma_m:
     stillness.drift_m = keep * (before_m + step_m) + 1e-20  # against denormal numbers
     stillness.sway_m = keep * (stillness.sway_m + stillness.drift_m - before_m) + 1e-20
     # A shock must not pass for noise, so the band widens only as slowly as the swings are forgotten.
-    fade = 1.0 + 2.0 / limits.second
+    fade = 1.0 + 1.0 / max(SWING_MEMORY_S * limits.second, SWING_MEMORY)
     stillness.band_m = min(BAND * sigma_m, stillness.band_m * fade or inf)
     stillness.swings = stillness.swings / fade + 1e-20
     if abs(stillness.sway_m) > stillness.band_m and stillness.sway_m * stillness.side <= 0.0:

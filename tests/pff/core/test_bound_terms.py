@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.flights import Flight, flexing, pointing, ring_down, rms, slew
-from tests.truth import configured
+from tests.truth import SLIP_M, configured
 
 RIGID = flexing(configured(), ((0, 1),))
 AT_REST = pointing((), 0)
@@ -52,34 +52,71 @@ def test_rounding_and_motion_too_slight_to_learn():
     assert covers(flight.fly(), 0.02e-9)
 
 
-def test_a_forecast_that_is_still_young():
-    assert not any(Flight(seconds=0.03, seed=seed).fly().beyond.any() for seed in range(40))
+def warm(config=None, rotation=None):
+    flight = Flight(config, 2.6, rotation)
+    flight.fly(until_s=2)
+    return flight
+
+
+def test_the_spread_of_a_few_innovations_is_not_relied_on():
+    bounds_m = np.array([Flight(None, 0.03, AT_REST, seed=seed).fly().error_bound_m for seed in range(10)])
+    assert np.median(bounds_m[:, 5]) > 5 * np.median(bounds_m[:, 25])
 
 
 def test_the_trend_of_a_slew_too_gentle_for_the_gate():
-    base = Flight(seconds=2.3)
-    base.fly(until_s=2)
-    for size_rad in np.geomspace(3e-6, 3e-5, 12):
-        assert covers(base.after(2).disturb(slew(2.05, size_rad, 2)).fly(2), 5e-9, 2.06)
+    base = warm()
+    for size_rad in np.geomspace(1e-5, 3e-4, 20):
+        assert covers(base.after(2).disturb(slew(2.05, size_rad, 2)).fly(2), 5e-9, 2.056)
 
 
-def test_the_peak_of_a_burst_of_noise():
-    base = Flight(seconds=2.6)
-    base.fly(until_s=2)
-    beyond = 0
-    for first in range(20, 500, 12):
+def shaken(size_m, hz, seed, over_s, before=RIGID):
+    """The truss begins to ring at 0.5 s. No gate stands between its flex and the forecast."""
+    ringing = flexing(configured(), ((size_m, hz),), seed)
+    share = lambda t_s: np.clip((t_s - 0.5) / over_s, 0, 1)[:, None, None]  # noqa: E731
+    return Flight(None, 0.62, AT_REST, lambda t_s: before(t_s) + ringing(t_s) * share(t_s), noise_m=0)
+
+
+def test_the_peak_of_innovations_that_change_sign():
+    for seed in range(12):
+        assert covers(shaken(5e-8, 120, seed, 0.01, flexing(configured())).fly(), 1e-9, 0.504)
+
+
+def test_the_slack_after_a_gap():
+    for seed in range(6):
+        flight = shaken(2e-8, 200, seed, 0.002)
+        flight.gauges.sent_s[500:530] = np.nan
+        assert covers(flight.fly(), 1e-9, 0.53)
+
+
+@pytest.mark.parametrize(("hz", "unseen_s"), [(200, 0.004), (30, 0.005)], ids=["its pace", "its wake"])
+def test_a_departure_that_is_a_small_ring(hz, unseen_s):
+    base = warm()
+    for at_s in np.linspace(2.05, 2.3, 23):
+        assert covers(base.after(2).disturb(ring_down(at_s, 30e-9, hz)).fly(2), 1e-8, at_s + unseen_s)
+
+
+def test_the_error_of_a_step_that_was_measured_across_a_gap():
+    base = warm(configured(screen={"reacquire_s": 0.05}), pointing(broadband_m=1e-6))
+    for first in range(50, 300, 10):
         flight = base.after(2)
-        flight.guides.readings_m[first:] += 2 * flight.guides.errors_m[first:]
-        beyond += flight.fly(2).beyond.sum()
-    assert beyond == 0
+        flight.guides.readings_m[first:, 0] += 900e-9
+        flight.guides.readings_m[first : first + 19, 0] = np.nan
+        assert covers(flight.fly(2), 900e-9)
 
 
-@pytest.mark.parametrize("hz", [61, 105, 111])
-def test_the_wake_of_a_ring_that_seems_to_be_over(hz):
-    base = Flight(configured(guides={"rate_hz": 250}), 2.4)
-    base.fly(until_s=2)
-    for at_s in np.linspace(2.05, 2.054, 9):
-        assert covers(base.after(2).disturb(ring_down(at_s, 5e-7, hz)).fly(2), 1e-7, at_s + 0.02)
+def test_what_is_left_of_a_slew_back():
+    flight = warm(configured(guides={"hops": False})).after(2).disturb(slew(2.05, 1e-5, 0.1))
+    flight.guides.readings_m[10:200, 0] = np.nan
+    flown = flight.fly(2)
+    assert (flown.status[220:230] == 2).all()
+    assert (abs(flown.error_m[220:230]) <= flown.error_bound_m[220:230]).all()
+
+
+def test_slips_that_cancel_in_a_gap_beyond_any_forecast():
+    flight = Flight(None, 1.5, flex=flexing(configured(), ((1e-6, 8), (3e-7, 13))))
+    flight.gauges.sent_s[1000:1300] = np.nan
+    flight.gauges.readings_m[1100:, [3, 7]] += -SLIP_M, SLIP_M
+    assert covers(flight.fly(), 300e-9, 1.4)
 
 
 @pytest.mark.parametrize("rotation", [AT_REST, pointing()], ids=["at rest", "vibrating"])
