@@ -8,7 +8,7 @@ from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.stream import GROUP_DELAYS, Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
-from pff.core.predict.track import LEARNT, SETTLED, gate, innovation, swing_m, take
+from pff.core.predict.track import SETTLED, gate, innovation, swing_m, take
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
@@ -181,12 +181,12 @@ def _respace(cycle: Cycle) -> None:
     """What was learnt at one spacing of the samples says nothing at another."""
     state, line = cycle.state, cycle.state.frames.line
     if line.respaced >> GAUGES & 1:
-        start_afresh(state.flex, LEARNT)
+        start_afresh(state.flex)
     for index in range(3 if line.respaced >> (GAUGES if line.paired else GUIDES) & 1 else 0):
         if not (state.guides[index].departure.count or state.guides[index].stillness.frozen):
             value_m = state.guides[index].track.value_m
             known = state.guides[index].track.known
-            start_afresh(state.guides[index].track, LEARNT)
+            start_afresh(state.guides[index].track)
             if known >= 0:
                 take(state.guides[index].track, value_m, 1)
     line.respaced = 0

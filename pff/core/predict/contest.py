@@ -70,12 +70,20 @@ def review(track: Track) -> None:
 
 
 @rare
-def start_afresh(track: Track, index: int) -> None:
-    """Forget the past, and what the filters up to this one have learnt."""
-    for each in range(QUICK, index + 1):
-        unlearn(track.learners[each - QUICK], track.memory[(each - QUICK) * QUICK_MEMORY :])
-        track.filters[each].trained = False
+def start_afresh(track: Track) -> None:
+    """Forget the past, and all that has been learnt."""
+    relearn(track, QUICK)
+    relearn(track, LEARNT)
     restart(track)
+
+
+@rare
+def relearn(track: Track, index: int) -> None:
+    """This filter has learnt another motion than the present one. It is not used until it proves itself."""
+    unlearn(track.learners[index - QUICK], track.memory[(index - QUICK) * QUICK_MEMORY :])
+    track.filters[index].trained, track.filters[index].scored = False, 0
+    if track.best == index:
+        choose(track, LINE)
 
 
 @kernel

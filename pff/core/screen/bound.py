@@ -47,7 +47,9 @@ def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
     error_m += limits.aliasing * guide.track.filters[LINE].sigma_m  # what slow samples cannot resolve
     if departure.count:  # all of it may be false, or it may swing as far the other way
         periods = guide.age - departure.age + ahead + 1.0
-        error_m += 2.0 * (departure.peak_m + departure.pace_m * periods) + 0.5 * abs(departure.jerk_m) * periods**2
+        error_m += (
+            2.0 * (departure.peak_m + departure.pace_m * periods) + 0.5 * abs(departure.jerk_m) * periods**2
+        )
     return error_m + (UNKNOWN_M if guide.unmoved else 0.0)
 
 

@@ -15,7 +15,8 @@ from math import inf
 from pff.compiled.intrinsics import clear
 from pff.compiled.jit import inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.predict.track import GATE, HOLD, UNKNOWN_M, innovation, restart
+from pff.core.predict.contest import relearn
+from pff.core.predict.track import GATE, HOLD, QUICK, UNKNOWN_M, innovation, restart
 from pff.core.screen.departure import (
     BACK,
     KEPT,
@@ -164,6 +165,8 @@ def _watch(guide: Guide, limits: Limits, value_m: float, counts: Counts) -> None
         _end_with_step(guide, limits, counts)
     elif is_motion(departure, limits):
         _regain_lock(guide, limits, 0.0, UNKNOWN_M, counts)
+        if departure.peak_m > limits.guide_jump_m:
+            relearn(guide.track, QUICK)
         _catch_up(guide, 0, 0.0)
 
 
