@@ -114,7 +114,11 @@ def _guides(config: Config) -> list[str]:
     hop = "is not repaired; set guides.wavelength_m"
     if guides.wavelength_m:
         hop = f"is repaired, if it is whole fringes of {guides.wavelength_m * 1e9:g} nm"
-    return [*lines, f"  a hop               {hop}", f"  any other step      {step}"]
+    gap = f"of over {guides.lock_s:g} s may hide a hop: status 1 until that is settled"
+    if not guides.hops:
+        hop, step, gap = "cannot happen, by guides.hops", "is followed as motion", "leaves no doubt"
+    named = {"a hop": hop, "any other step": step, "a gap": gap}
+    return [*lines, *(f"  {name:<20}{said}" for name, said in named.items())]
 
 
 def _commands(config: Config) -> list[str]:

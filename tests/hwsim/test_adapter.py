@@ -6,6 +6,7 @@ import sys
 import time
 from itertools import islice
 
+import msgpack
 import pytest
 import zmq
 from msgspec.structs import replace
@@ -15,6 +16,7 @@ from hwsim.links.clock_steps import ClockSteps
 from pff.bus import sockets
 from pff.bus.security import make_keys
 from pff.config import Config, Guides, Security
+from pff.errors import InputError
 from pff.wire.packets import Command, Pong, pack
 from tests.peers import ROOT, free_addresses
 from tests.processes import PATIENCE_S, until
@@ -53,6 +55,17 @@ def test_it_connects_after_a_refused_handshake(context, bus, short_path, mistake
         assert "key" not in until(complaint)
         sockets.release(wrong)
         assert join(sockets.bind(context, zmq.PUB, bus.commands), adapter).cycle == 1
+
+
+def test_it_sends_group_delays_only_when_they_are_given(context, bus):
+    loop = sockets.connect(context, zmq.SUB, bus.sensors)
+    with Adapter(Config(bus=bus)) as adapter:
+        until(lambda: adapter.guide(0, 0, [1, 2]) or loop.poll(20))
+        adapter.guide(1, 1, [1, 2], group_delays_m=[1.5, None])
+        assert "group_delays_m" not in msgpack.unpackb(loop.recv())
+        assert until(lambda: msgpack.unpackb(loop.recv()).get("group_delays_m")) == [1.5, None]
+        with pytest.raises(InputError, match="group_delays_m has 1 readings"):
+            adapter.guide(2, 2, [1, 2], group_delays_m=[1.5])
 
 
 def test_after_a_pause_it_gives_the_newest_command_although_a_pong_followed(context, bus):

@@ -131,12 +131,13 @@ def test_a_command_for_a_frame_that_is_yet_to_come_is_a_stray():
     assert obeyed([(100, 0), (150, 2)], lockstep=False) == ([], 2)
 
 
-def test_a_tile_begun_in_the_middle_of_a_batch_takes_no_old_frame_for_its_reference():
+@pytest.mark.parametrize("lines", [{}, {"motion": {"lines": [{"frequency_hz": 23, "path_m": 1e-7}]}}])
+def test_a_tile_begun_in_the_middle_of_a_batch_takes_no_old_frame_for_its_reference(lines):
     timeline = [
         {"at_s": 0.5, "fault": "packets_batched"},
         {"at_s": 0.602, "command": "begin_tile", "arguments": TILE},
     ]
-    run = frames(base="ideal", duration_s=1.5, timeline=timeline)
+    run = frames(base="ideal", duration_s=1.5, timeline=timeline, **lines)
     assert (run["status"][1200:] == 0).all() and abs(run["error_m"][1200:]).max() < 1e-12
 
 

@@ -44,9 +44,9 @@ class Stillness(Record):
 
 
 @inlined
-def is_frozen(stillness: Stillness, limits: Limits, others_move: bool) -> bool:
+def is_frozen(stillness: Stillness, limits: Limits) -> bool:
     """The same to the bit while the forecast moves on; or lasting vibration has fallen to noise."""
-    if stillness.repeats and stillness.has_changed and (others_move or stillness.frozen):
+    if stillness.repeats and stillness.has_changed:
         lively = stillness.changes >= (LIVELY if stillness.has_repeated else SETTLED)
         unlikely = stillness.repeats * log10(max(stillness.changes, 1)) > ODDS
         restless = stillness.changes >= (RESTLESS if stillness.surprise > SURPRISE else BRISK)

@@ -102,7 +102,10 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     )
     note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
     guide.group.agreed *= stillness.lull > 0
-    if is_frozen(stillness, limits, others_move):
+    # A simulator without noise can stand wholly still. The gauges show that one sample after a guide does.
+    if stillness.repeats and not others_move and stillness.frozen <= 1:
+        stillness.surprise = 0.0
+    elif is_frozen(stillness, limits):
         _set_aside(guide, limits, value_m, counts)
         return
     if has_lost_lock(guide, limits):

@@ -109,6 +109,16 @@ def changed(fault, **settings):
     return (with_it.readings_m - without.readings_m)[:1000], moved_m
 
 
+def test_group_delays_have_their_own_noise_zero_and_pace_and_do_not_hop():
+    guides = {"group_delay_noise_m": 50e-9, "group_delay_bias_m": [0, 1e-7], "group_delay_every": 2}
+    timeline = [{"at_s": 0.1, "fault": "guide_hop"}, {"at_s": 0.9, "fault": "guide_lost", "for_s": 0.1}]
+    true_m = simulated(1000).rings.readings_m[:1000, 1:3]
+    off_m = simulated(1000, guides=guides, timeline=timeline).rings.group_delays_m[:1000] - true_m
+    assert np.isnan(off_m[1::2]).all() and np.isnan(off_m[900:, 0]).all()
+    assert off_m[:900:2].mean(axis=0) == pytest.approx([0, 1e-7], abs=1e-8)
+    assert off_m[:900:2].std(axis=0) == pytest.approx([50e-9, 50e-9], rel=0.1)
+
+
 def test_a_hop_is_whole_fringes_spread_over_its_time_and_stays():
     readings_m, moved_m = changed({"fault": "guide_hop", "guide": 2, "count": -2, "for_s": 0.004})
     assert readings_m[[99, 100, 101, 103, 999], 2] * 1e9 == pytest.approx([0, -300, -600, -1200, -1200])
