@@ -55,9 +55,12 @@ def length(length_m: float) -> str:
 
 def screening(figures: dict[str, float]) -> str:
     """How a guide's newest reading fared, and the smallest step that would be seen."""
-    step_m = figures.get("smallest_step_m")
-    seen = "sees no step" if step_m is None else f"sees a step of {length(step_m)}"
-    return f"innovation {length(figures['innovation_m'])}, test ratio {figures['test_ratio']:.2f}; {seen}"
+    abrupt_m, slow_m = figures.get("smallest_step_m"), figures.get("smallest_slow_step_m")
+    seen = f"least step {length(abrupt_m)}" if abrupt_m else "sees no step"
+    slow = f" (slow {length(slow_m)})" if slow_m else ""
+    return (
+        f"innovation {length(figures['innovation_m'])}, test ratio {figures['test_ratio']:.2f}; {seen}{slow}"
+    )
 
 
 def describe_host(settings: list[dict[str, Any]]) -> str:

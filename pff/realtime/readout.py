@@ -6,7 +6,7 @@ import numpy as np
 
 from pff.core.explain import explain, unchecked_gauges
 from pff.core.screen.gauges import Health
-from pff.core.screen.guide import Guide, smallest_step_m
+from pff.core.screen.guide import Guide, smallest_steps_m
 from pff.core.screen.limits import Limits
 from pff.core.screen.trust import is_unsure
 from pff.core.state import Cycle
@@ -97,8 +97,8 @@ def _screening(guide: Any, limits: Limits) -> dict[str, float]:
     """How its newest reading fared. There is no smallest step while none would be seen."""
     own: Any = Guide.new()  # a look ahead extends the forecast, and only the loop may write its own
     own.base.view(np.uint8)[:] = guide.data
-    step_m = smallest_step_m(own, limits) if limits.enabled and limits.hops else np.inf
-    seen = {"smallest_step_m": step_m} if step_m < np.inf else {}
+    steps_m = zip(("smallest_step_m", "smallest_slow_step_m"), smallest_steps_m(own, limits), strict=True)
+    seen = {key: step_m for key, step_m in steps_m if step_m < np.inf and limits.enabled and limits.hops}
     return {"innovation_m": finite(own.innovation_m), "test_ratio": finite(own.test_ratio)} | seen
 
 

@@ -16,6 +16,7 @@ from pff.limits import MAX_AHEAD
 
 FLOOR_M = 2e-9  # a smaller innovation is never suspect, however quiet the sensor
 DRIFTING = 6.0  # times the usual innovation: a trend that noise does not give
+RETURN = 3.5  # times a recent innovation: a jump no larger may only be the return from an outlier
 WAKE_FADE = 0.9  # at each sample, by when the innovations show what is left
 
 
@@ -62,10 +63,18 @@ def gate_m(guide: Guide, age: int) -> float:
     return usual_m + floor_m if usual_m < UNKNOWN_M else inf
 
 
+@rare
+def unremarked_m(guide: Guide, limits: Limits, periods: int) -> float:
+    """The most that its readings may move from the forecast in so many periods, without that being a jump."""
+    recent_m = RETURN * guide.track.filters[guide.track.best].peak_m
+    return max(limits.guide_jump_m, gate_m(guide, periods), recent_m)
+
+
 @entry
-def smallest_step_m(guide: Guide, limits: Limits) -> float:
-    """The smallest step that would be seen now, even if it took as long as a hop may."""
-    return max(limits.guide_jump_m, 0.5 * gate_m(guide, limits.hop + limits.stay) / LEVEL)
+def smallest_steps_m(guide: Guide, limits: Limits) -> tuple[float, float]:
+    """The smallest step that would be seen now: if it were abrupt, and if it took as long as a hop may."""
+    abrupt_m = unremarked_m(guide, limits, 1) + 0.5 * gate_m(guide, 1)
+    return abrupt_m, max(abrupt_m, 0.5 * gate_m(guide, limits.hop + limits.stay) / LEVEL)
 
 
 @inlined

@@ -29,13 +29,12 @@ from pff.core.screen.departure import (
 )
 from pff.core.screen.freeze import REPORTED, declare_frozen, is_frozen, may_be_frozen, note_lull, note_repeat
 from pff.core.screen.group_delay import ALERT, is_heard, start_mean, weigh_offset
-from pff.core.screen.guide import Guide, gate_m, rebase, take_reading
+from pff.core.screen.guide import Guide, gate_m, rebase, take_reading, unremarked_m
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.screen.trust import accept, book_step, doubt, settle, taken_off_m
 from pff.wire.decode import last_digit_m
 
 SHIFTED = 20  # periods; vibration that is misplaced by more is no further wrong
-RETURN = 3.5  # times a recent innovation: a jump no larger may only be the return from an outlier
 
 
 @kernel
@@ -96,10 +95,8 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
     track, stillness, departed = guide.track, guide.stillness, guide.departure.count > 0
     allowed_m = gate_m(guide, guide.age)
     guide.innovation_m = innovation(track, value_m, guide.age) if track.known >= 0 else 0.0
-    guide.test_ratio, sigma_m = (
-        abs(guide.innovation_m) / allowed_m,
-        allowed_m * (1 / GATE) + guide.track.digit_m,
-    )
+    guide.test_ratio = abs(guide.innovation_m) / allowed_m
+    sigma_m = allowed_m * (1 / GATE) + track.digit_m
     note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
     guide.group.agreed *= stillness.lull > 0
     # A simulator without noise can stand wholly still. The gauges show that one sample after a guide does.
@@ -145,9 +142,8 @@ def _ask_forecast(guide: Guide, limits: Limits, allowed_m: float, counts: Counts
 
 @rare
 def _extend(guide: Guide, limits: Limits, value_m: float) -> None:
-    track, departure, guide.unsettled = guide.track, guide.departure, True
-    usual_m = max(gate_m(guide, guide.age - departure.age), RETURN * track.filters[track.best].peak_m)
-    usual_m = max(limits.guide_jump_m, usual_m)
+    departure, guide.unsettled = guide.departure, True
+    usual_m = unremarked_m(guide, limits, guide.age - departure.age)
     extend(departure, limits, guide.age, value_m, guide.innovation_m, gate_m(guide, guide.age), usual_m)
 
 

@@ -59,7 +59,9 @@ def world(seed):
     track = flight.cycle.state.guides[1].track
     learnt = track.best == LEARNT and start_s >= 1
     flight.vibrates = [learnt and fast_m > VISIBLE * track.filters[LEARNT].sigma_m, False]
-    flight.smallest_steps_m = [guide.get("smallest_step_m", np.inf) for guide in flight.status()["screen"]]
+    flight.smallest_steps_m = [
+        guide.get("smallest_slow_step_m", np.inf) for guide in flight.status()["screen"]
+    ]
     return flight, start_s
 
 

@@ -81,12 +81,11 @@ def test_the_smallest_step_that_is_reported_is_seen(noise_m, broadband_m):
     base.fly(until_s=2)
     screen = base.status()["screen"][0]
     assert abs(screen["innovation_m"]) < 7 * noise_m and 0 < screen["test_ratio"] < 1
-    assert screen["smallest_step_m"] < (1e-6 if broadband_m == 0 and noise_m == 2e-9 else 20e-6)
+    assert 100e-9 < screen["smallest_step_m"] < 250e-9
+    assert screen["smallest_slow_step_m"] < (1e-6 if broadband_m == 0 and noise_m == 2e-9 else 20e-6)
     for over_s in (1e-9, 0.004, 0.008, 0.012):
-        flight = base.after(2)
-        flight.guides.readings_m[:, 0] += screen["smallest_step_m"] * np.clip(
-            (flight.guides.t_s - 2.0003) / over_s, 0, 1
-        )
+        flight, size_m = base.after(2), screen["smallest_step_m" if over_s < 1e-3 else "smallest_slow_step_m"]
+        flight.guides.readings_m[:, 0] += size_m * np.clip((flight.guides.t_s - 2.0003) / over_s, 0, 1)
         assert flight.fly(2).status[-1] > 0
 
 

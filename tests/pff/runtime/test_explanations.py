@@ -59,7 +59,7 @@ def test_a_hold_names_its_sensor_and_the_remedy(held, caplog, context, bus):
     shown = " ".join(screen(watched(context, bus)).split())
     for words in ("HOLDING", "Guide 2 stepped by 700 nm", "pff ctl track", "error bound", EVENTS["hold"]):
         assert words in shown
-    assert re.search(r"guide 2 innovation .*, test ratio 0\.\d\d; sees a step of \d+ nm", shown)
+    assert re.search(r"guide 2 innovation .*, test ratio 0\.\d\d; least step 1\d\d nm", shown)
     assert held.status()["command"]["error_bound_m"] > 0
 
 
