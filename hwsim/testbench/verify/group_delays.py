@@ -43,7 +43,7 @@ def _judge(delay_m: np.ndarray, group_m: np.ndarray, span_s: float, wavelength_m
     if (np.diff(group_m) == 0).mean() > 0.4 and np.ptp(delay_m):
         return Finding(CHECK, "fail", "it repeats; send nil in the packets that have no new one")
     offset_m = delay_m - group_m
-    noise_m = _spread_m(np.diff(offset_m)) / np.sqrt(2)
+    noise_m = _spread_m(np.diff(offset_m)) / 2**0.5
     if why := _other_scale(delay_m, group_m):
         return Finding(CHECK, "fail", f"it does not follow `delays_m`: {why}")
     bias_m, spread_m = float(np.median(offset_m)), _spread_m(offset_m)

@@ -12,6 +12,7 @@ from pff.limits import MAX_AHEAD
 # The next innovations are taken to be within so many times the usual one, the last peak, or the trend.
 SIGMAS, PEAKS, TRENDS = 4.2, 2.0, 3.5
 PEAK_NOISE, TREND_NOISE = 2.0, 3.0  # times the usual innovation: what noise alone often gives
+NOISY_M = 5e-9  # with less noise the bound is narrow anyway, so none of an innovation is put down to it
 ROUNDING_M = 0.2e-9  # for each period ahead, and for the solver
 
 
@@ -23,7 +24,7 @@ def forecast_error_m(track: Track, ahead: float) -> float:
         return UNKNOWN_M
     growth = track.growth[NOW + reach(track, periods)]
     # A filter that heeds under half of an innovation has found them to be mostly noise.
-    noise_m = chosen.sigma_m if track.response[NOW + 1] < 0.5 else 0.0
+    noise_m = chosen.sigma_m if chosen.sigma_m > NOISY_M and track.response[NOW + 1] < 0.5 else 0.0
     peak_m = PEAKS * _above_noise_m(chosen.peak_m, PEAK_NOISE * noise_m)
     trend_m = TRENDS * _above_noise_m(abs(track.trend_m), TREND_NOISE * noise_m)
     size_m = max(SIGMAS * chosen.sigma_m, peak_m, trend_m) + track.slack_m

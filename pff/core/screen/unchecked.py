@@ -17,7 +17,7 @@ from pff.core.screen.limits import Limits
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import BLIND, Truss
 
-MEMORY = 8  # samples in the mean of the residual
+RESIDUAL_MEMORY = 8  # samples in its mean
 FLEX_MEMORY, FLEX_LEARNT = 4096, 256  # samples in the flex's usual range, and before that is known
 FLEX_RANGE = 5.0  # times its mean distance from its mean: four standard deviations
 MOST_HIDDEN_SLIPS = 8
@@ -41,7 +41,7 @@ class Unchecked(Record):
 @inlined
 def note_residual(unchecked: Unchecked, residual_m: float) -> None:
     """Noise may hide a fault in one sample, so the residual is taken to be at least its recent mean."""
-    unchecked.mean_m += (residual_m + 1e-20 - unchecked.mean_m) / MEMORY
+    unchecked.mean_m += (residual_m + 1e-20 - unchecked.mean_m) / RESIDUAL_MEMORY
     unchecked.residual_m = max(residual_m, unchecked.mean_m)
 
 
