@@ -107,6 +107,8 @@ def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     state.frames.line.rebooted, cycle.unreviewed = False, True
     if gauges.agreed:
         _solve(cycle, sample.at_ns)
+    elif work.rigid:  # or the mean would know only the frames in which noise hides a fault
+        note_residual(state.unchecked, min(sqrt(work.residual_m2), 2.0 * setup.limits.residual_m))
 
 
 @inlined
@@ -133,6 +135,7 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
     flex_m = state.command.estimate_m - dot(vec(state.unchecked.sensors), readings_m)
     if state.gauges.vague and state.flex.known >= 0:
         _allow_for_slips(cycle, flex_m)
+    state.gauges.vague = False
     take(state.flex, flex_m, min(state.flex_gap, LONG_AGO))
     state.flex_ns, state.flex_gap, state.degraded = at_ns, 0, cycle.work.left_out > 0
 

@@ -57,4 +57,5 @@ def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
 @inlined
 def gauges_error_m(unchecked: Unchecked, limits: Limits, now_ns: float) -> float:
     drifted_m = unchecked.drift_gain * limits.drift_m_s * 1e-9 * (now_ns - unchecked.since_ns)
+    drifted_m += unchecked.start_m if unchecked.drift_gain else 0.0
     return unchecked.slope * unchecked.residual_m + unchecked.solver_m + drifted_m + unchecked.hidden_m

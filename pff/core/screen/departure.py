@@ -92,12 +92,13 @@ def extend(
     change_m, last_m = moved_m / periods, departure.change_m
     jumped = abs(moved_m) > max(usual_m, ABRUPT * departure.pace_m * periods)
     violent = abs(change_m - last_m) > max(VIOLENT_M, 0.5 * departure.pace_m)
+    returned = departure.back == 1 and departure.smooth == 0 and departure.peak_m > limits.guide_jump_m
     departure.age, departure.deviation_m = age, deviation_m
     _note_change(departure, change_m, usual_m / periods)
     departure.level = _is_level(departure, gate_m) and abs(moved_m) < 0.5 * abs(departure.shift_m)
     if departure.count == 1 and change_m * last_m > 0.0 and not (departure.level or violent):
         departure.abrupt = False  # its first change was only the start of a fast motion
-    if jumped or (not departure.level if departure.abrupt else violent):
+    if jumped or (not departure.level if departure.abrupt else violent or returned):
         departure.count, departure.abrupt = 0, jumped and abs(deviation_m) > gate_m
         departure.fastest_m, departure.gentle = abs(change_m), 0
     departure.ages[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age, value_m

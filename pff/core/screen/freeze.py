@@ -62,11 +62,12 @@ def may_be_frozen(stillness: Stillness) -> bool:
 
 
 @inlined
-def note_repeat(stillness: Stillness, reading_m: float) -> None:
+def note_repeat(stillness: Stillness, limits: Limits, reading_m: float) -> None:
     if stillness.changes and reading_m == stillness.last_m:
         stillness.repeats += 1
         return
     by_chance = stillness.repeats > 0 and stillness.frozen < REPORTED and stillness.has_changed
+    by_chance &= abs(reading_m - stillness.last_m) <= limits.guide_jump_m  # or a glitch has cut a freeze short
     stillness.has_changed |= stillness.changes > 0
     stillness.has_repeated |= by_chance
     stillness.changes = 1 + (min(stillness.changes, LIVELY) // 2 if by_chance else stillness.changes)

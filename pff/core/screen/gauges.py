@@ -8,7 +8,7 @@ import numpy as np
 from pff.compiled.jit import Floats, Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit
-from pff.core.screen.history import SETTLED, History, gate, has_seized, innovation, remember
+from pff.core.screen.history import SETTLED, History, gate, innovation, is_on_the_move, remember
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.solve.truss import Truss
 from pff.limits import MAX_LINKS
@@ -16,7 +16,7 @@ from pff.limits import MAX_LINKS
 SHARP = 0.25  # of a slip: the widest gate with which a history can name one
 STUCK_FRAMES = 4
 LIVELY_FRAMES = 64  # a gauge whose reading changed this often in a row
-OVERDUE_FRAMES = 8  # does not repeat it this often by chance, however coarse its last digit
+OVERDUE_FRAMES = 8  # does not keep it this long by chance, however coarse its last digit
 TRIAL_FRAMES = 100  # for which a gauge that was left out must agree with the others
 GLITCH_FRAMES = 8  # within which history alone can tell that a jump has been undone
 
@@ -44,9 +44,10 @@ class Gauge(Record):
     raw_m: float
     last_m: float  # the one before
     repeats: int  # frames since the reading last changed; -1 if it never has
-    lively: bool  # until then
+    changes: int  # in a row before that
     innovation_m: float
-    jumped: bool
+    accused: bool  # in this frame: it has jumped, or the residual names it
+    guess: int  # and the slips that may explain that
     trial: int  # frames in a row on which it has agreed
     jump_m: float  # the innovation that raised the doubt
     history: History
@@ -56,7 +57,7 @@ class Gauges(Record):
     agreed: bool  # in the last frame
     troubled: int  # frames that must still be solved before a new alarm is raised
     recounted: bool  # the instrument has restarted, and no frame has been solved since
-    vague: int  # gauges in the last frame that were unseen for long enough to have slipped
+    vague: bool  # since the last solution, some gauge was unseen for long enough to have slipped
     last_named: int  # the gauge of the latest event, from 1
     each: Annotated[list[Gauge], MAX_LINKS]
 
@@ -64,7 +65,7 @@ class Gauges(Record):
 @kernel
 def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts) -> bool:
     """Put the readings to use into `work`. True if any is far from where its history puts it."""
-    startled, gauges.vague = False, 0
+    startled = False
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         gauge.raw_m, value_m = raw_m[j], raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m
@@ -77,10 +78,9 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         work.used[j], work.doubted[j] = gauge.health == Health.GOOD, gauge.doubt != Doubt.NONE
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.innovation_m) if work.used[j] else 0.0
-        gauge.jumped = size_m > gate(gauge.history, limits.gauge_jump_m)
-        if is_vague(gauge, limits):
-            gauges.vague += work.used[j] != 0
-        startled |= gauge.jumped or size_m > 0.5 * limits.slip_m
+        gauge.accused = size_m > gate(gauge.history, limits.gauge_jump_m)
+        gauges.vague |= is_vague(gauge, limits) and work.used[j] != 0
+        startled |= gauge.accused or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
 
 
@@ -114,8 +114,8 @@ def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, fewes
 def _leave_out_if_stuck(gauges: Gauges, j: int, counts: Counts) -> None:
     """One repeat too many is evidence by itself: the residual is blind to some pairs of stuck gauges."""
     gauge = gauges.each[j]
-    overdue = gauge.lively and gauge.repeats == OVERDUE_FRAMES - 1
-    if overdue or has_seized(gauge.history, gauge.history.value_m):
+    overdue = gauge.changes >= LIVELY_FRAMES and gauge.repeats + gauge.history.age >= OVERDUE_FRAMES
+    if overdue or (gauge.changes >= SETTLED and gauge.repeats == 0 and is_on_the_move(gauge.history)):
         condemn(gauges, j)
         counts.gauge_stuck += 1
 
@@ -144,9 +144,9 @@ def review_gauges(gauges: Gauges, truss: Truss, limits: Limits, work: Fit, count
     for j in range(truss.link_count):
         gauge = gauges.each[j]
         if gauge.raw_m != gauge.last_m:
+            gauge.changes = 1 + gauge.changes * (gauge.repeats == 0)
             gauge.repeats = 0 if gauge.history.readings or gauge.repeats >= 0 else -1
         elif gauge.repeats >= 0:
-            gauge.lively = gauge.lively if gauge.repeats else gauge.history.moving >= LIVELY_FRAMES
             gauge.repeats += 1
         gauge.last_m = gauge.raw_m
         if gauges.agreed:

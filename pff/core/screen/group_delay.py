@@ -20,8 +20,10 @@ SURE = 6.0  # standard errors that rule out a fringe: wrong once in 10⁹
 LIKELY = 4.0  # and that rule out a step of part of a fringe, which takes far more samples
 LEAST = 4  # samples in a mean that decides, so that an outlier or two cannot
 ALERT = 32  # samples; no hop goes unseen for so many
-MEAN_MEMORY, STEP_MEMORY = 1024, 128  # samples
+MEMORY = 1024  # samples in the mean, and in the measures of the noise
+RECENT = 32  # and in the mean that the noise is measured from, which must soon forget a hop
 CLIP = 3.0  # times the noise: the most that an offset counts for, so that a slow hop does not pass for noise
+RUNAWAY = 1.25  # times an offset: what it may have grown to by the next
 MOST_ALIKE = 16.0  # samples in a row that may share their noise
 SIZE_TO_SIGMA = 1.25  # from the mean size of Gaussian noise, which heeds an outlier less than its rms does
 
@@ -30,14 +32,15 @@ class GroupDelay(Record):
     unheard: int  # guide samples since the last that had one
     samples: int  # from which the noise has been learnt
     noise_m: float  # of independent samples that would average as these do
-    spread_m: float  # the noise as judged from the mean
+    spread_m: float  # the noise as judged from the recent mean
     step_m: float  # and from the offset before
+    recent_m: float
     last_m: float
     datum_m: float  # the offset on the right fringe, but for the bias; NaN until the first mean gives it
     count: int  # of the samples in the mean
     mean_m: float
     before_m: float  # the last mean from before any doubt
-    before_error_m: float
+    before_count: int
     above_m: float  # the CUSUM's two sums
     below_m: float
     agreed: int  # samples that have found the guide on its fringe since its reading last moved
@@ -45,15 +48,15 @@ class GroupDelay(Record):
 
 @kernel
 def is_heard(group: GroupDelay, limits: Limits) -> bool:
-    return group.samples >= SETTLED and group.unheard < limits.second
+    return group.samples >= RECENT and group.unheard < limits.second
 
 
 @kernel
 def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: float, counts: Counts) -> None:
     """Take in one offset, less the repairs so far, and raise or settle a doubt by it."""
     group.unheard = 0
-    _average(group, limits, offset_m, trust.doubt_m == 0.0)
-    if group.samples < SETTLED:
+    _average(group, limits, offset_m)
+    if group.samples < RECENT:
         return
     if isnan(group.datum_m):
         _find_datum(group, trust, limits)
@@ -63,7 +66,7 @@ def weigh_offset(group: GroupDelay, trust: Trust, limits: Limits, offset_m: floa
         doubt(trust, limits, _most_m(group, limits, offset_m), counts)
         start_mean(group)
     else:
-        group.before_m, group.before_error_m = group.mean_m, _error_m(group)
+        group.before_m, group.before_count = group.mean_m, group.count
         group.agreed += group.above_m + group.below_m == 0.0
 
 
@@ -74,31 +77,26 @@ def start_mean(group: GroupDelay) -> None:
 
 
 @kernel
-def _average(group: GroupDelay, limits: Limits, offset_m: float, trusted: bool) -> None:
-    """The mean, and the noise about it. An offset far outside that noise begins a new mean."""
+def _average(group: GroupDelay, limits: Limits, offset_m: float) -> None:
+    """The mean, and the noise. An offset far outside that noise begins a new mean."""
     off_m, gate_m = offset_m - group.mean_m, GATE * group.noise_m
-    if group.count:
-        _learn_noise(
-            group,
-            off_m if trusted else group.spread_m / SIZE_TO_SIGMA,
-            offset_m - group.last_m,
-            max(gate_m, limits.fringe_m),
-        )
-    group.last_m = offset_m
     is_outside = group.samples > SETTLED and abs(off_m) > max(gate_m, limits.guide_jump_m)
-    group.count = 1 if is_outside else min(group.count + 1, MEAN_MEMORY)
+    if group.samples and not is_outside:
+        _learn_noise(group, offset_m, max(gate_m, limits.fringe_m))
+    group.samples, group.last_m = group.samples + 1, offset_m
+    group.recent_m += (offset_m - group.recent_m) / (1 if is_outside else min(group.samples, RECENT))
+    group.count = 1 if is_outside else min(group.count + 1, MEMORY)
     group.mean_m += off_m / group.count
 
 
 @kernel
-def _learn_noise(group: GroupDelay, off_m: float, step_m: float, most_m: float) -> None:
+def _learn_noise(group: GroupDelay, offset_m: float, most_m: float) -> None:
     """Noise that is smoothed over several samples has small steps for its spread, and averages out slowly."""
-    group.samples += 1
-    step_m = SIZE_TO_SIGMA * min(abs(step_m), most_m) / sqrt(2)
-    group.step_m += (step_m + 1e-20 - group.step_m) / min(group.samples, STEP_MEMORY)
-    spread_m = min(SIZE_TO_SIGMA * abs(off_m), CLIP * max(group.spread_m, group.step_m))
-    group.spread_m += (spread_m - group.spread_m) / MEAN_MEMORY
-    group.spread_m = group.step_m if group.samples < STEP_MEMORY else group.spread_m + 1e-20
+    share = 1.0 / min(group.samples, MEMORY)
+    step_m = SIZE_TO_SIGMA * min(abs(offset_m - group.last_m), most_m) / sqrt(2)
+    group.step_m += (step_m + 1e-20 - group.step_m) * share
+    spread_m = min(SIZE_TO_SIGMA * abs(offset_m - group.recent_m), CLIP * max(group.spread_m, group.step_m))
+    group.spread_m += (spread_m + 1e-20 - group.spread_m) * share
     alike = min(max(2.0 * (group.spread_m / group.step_m) ** 2 - 1.0, 1.0), MOST_ALIKE)  # as for AR(1) noise
     group.noise_m = max(group.spread_m * sqrt(alike), group.step_m)
 
@@ -110,8 +108,8 @@ def _error_m(group: GroupDelay) -> float:
 
 @kernel
 def _most_m(group: GroupDelay, limits: Limits, offset_m: float) -> float:
-    """How wrong the guide may be, for all that one offset shows."""
-    return abs(offset_m - group.datum_m) + BIAS * limits.fringe_m + SURE * group.noise_m
+    """How wrong the guide may be, for all that one offset shows. It may still be moving away."""
+    return RUNAWAY * abs(offset_m - group.datum_m) + BIAS * limits.fringe_m + SURE * group.noise_m
 
 
 @kernel
@@ -158,9 +156,11 @@ def _decide(group: GroupDelay, trust: Trust, limits: Limits, counts: Counts) -> 
 def _is_whole(group: GroupDelay, trust: Trust, limits: Limits, mean_m: float) -> bool:
     """The bias could hide a false step of part of a fringe. The mean from before the step cannot."""
     part_m = abs(trust.step_m - _order(trust.step_m, limits) * limits.wavelength_m)
-    error_m = sqrt(_error_m(group) ** 2 + group.before_error_m**2)
-    unmoved = abs(mean_m - group.before_m) + LIKELY * error_m < max(part_m, limits.guide_jump_m)
-    return part_m <= trust.step_error_m or unmoved
+    moved_m = abs(mean_m - group.before_m)
+    error_m = LIKELY * group.noise_m * sqrt(1.0 / group.count + 1.0 / group.before_count)
+    if part_m <= trust.step_error_m:  # whole for all that the forecast knows, unless the mean denies it
+        return trust.step_m == 0.0 or moved_m < max(error_m, 0.5 * limits.guide_jump_m)
+    return moved_m + error_m < max(part_m, limits.guide_jump_m)
 
 
 @kernel

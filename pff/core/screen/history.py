@@ -14,7 +14,6 @@ class History(Record):
     spread_m: float  # the mean size of an innovation
     speed_m: float  # and of a step
     readings: int
-    moving: int  # readings in a row that have changed
     age: int  # frames since the last reading
     last_gap: int  # frames between the last two
 
@@ -46,12 +45,9 @@ def _hold_error_m(history: History) -> float:
 
 
 @kernel
-def has_seized(history: History, value_m: float) -> bool:
-    """An exact repeat, from a sensor that was moving too steadily and too fast to give one."""
-    if value_m != history.value_m:
-        return False
-    steady = history.moving >= SETTLED and history.readings >= SETTLED
-    return steady and abs(history.rate_m) > max(CREEP_M, GATE * history.spread_m)
+def is_on_the_move(history: History) -> bool:
+    """Too steadily and too fast to repeat a reading."""
+    return history.readings >= SETTLED and abs(history.rate_m) > max(CREEP_M, GATE * history.spread_m)
 
 
 @kernel
@@ -66,7 +62,6 @@ def remember(history: History, value_m: float, floor_m: float) -> None:
             size_m = min(size_m, max(floor_m, GATE * history.spread_m))
         history.spread_m += (size_m + 1e-20 - history.spread_m) * share
         history.speed_m += (abs(history.rate_m) + 1e-20 - history.speed_m) * share
-    history.moving = history.moving + 1 if history.readings and value_m != history.value_m else 0
     history.last_gap = history.age if history.readings else 1
     history.value_m, history.rate_m, history.age = value_m, step_m, 0
     history.readings += 1

@@ -68,7 +68,7 @@ def screen_guide(
     if not present:
         return
     guide.track.digit_m = last_digit_m(reading_m)
-    note_repeat(guide.stillness, reading_m)
+    note_repeat(guide.stillness, limits, reading_m)
     if guide.unmoved and not guide.stillness.repeats:  # what went before was not its star's motion
         restart(guide.track)
         guide.unsettled = True

@@ -31,6 +31,7 @@ class Unchecked(Record):
     drift_gain: float  # the sum of the unchecked gauges' gains
     largest_gain: float
     since_ns: float  # from when some gauge has been unchecked
+    start_m: float  # and the error that the residual left possible then
     hidden_m: float  # the most that slips in a gap may have moved the delay unseen
     flex_samples: int
     flex_mean_m: float  # of the flex's part of the delay
@@ -74,7 +75,7 @@ def allow_for_slips(
 def weigh_gauges(unchecked: Unchecked, truss: Truss, tile: Tile, work: Fit, now_ns: float) -> None:
     """For a new set of gauges, or a new target."""
     if unchecked.drift_gain == 0.0:
-        unchecked.since_ns = now_ns
+        unchecked.since_ns, unchecked.start_m = now_ns, unchecked.slope * unchecked.mean_m
     unchecked.slope = unchecked.drift_gain = unchecked.largest_gain = 0.0
     science, roll, guide = truss.baselines[tile.baseline].ends, truss.roll.ends, truss.guide.ends
     gains = unchecked.sensors

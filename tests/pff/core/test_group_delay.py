@@ -102,13 +102,13 @@ def test_without_a_wavelength_it_confirms_that_nothing_moved_and_bounds_what_did
         assert ("guides.wavelength_m" in why(flight)) == bool(fringes)
 
 
-@pytest.mark.parametrize(("alike", "bias_m"), [(0, 0), (0, 0.25 * HOP_M), (0.9, 0)])
-def test_noise_alone_repairs_nothing(alike, bias_m):
-    flight = grouped(seconds=30)
+@pytest.mark.parametrize("alike", [0, 0.5, 0.9])
+@pytest.mark.parametrize("bias_m", [0, 0.25 * HOP_M])
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_alone_repairs_nothing(alike, bias_m, seed):
+    flight = grouped(seconds=30, seed=seed)
     noise_m = lfilter([np.sqrt(1 - alike**2)], [1, -alike], flight.guides.group_errors_m, axis=0)
-    flight.guides.group_errors_m = (
-        noise_m * np.minimum(flight.guides.t_s / 4 + (alike == 0), 1)[:, None] + bias_m
-    )
+    flight.guides.group_errors_m = noise_m + bias_m
     flown = flight.disturb().fly()
     assert "guide_hop" not in flight.events() and (flown.status == 0).mean() > 0.99
 
