@@ -36,6 +36,7 @@ class Loop(Section, frozen=True):
     recovery_m_s: float = 0.002  # how fast the setpoint rejoins the solution after a fault
     start: Literal["track", "standby"] = "track"
     state_file: str = ""  # where the operating state outlives a restart; by default nowhere
+    stamps: Literal["jittered", "exact"] = "jittered"  # noisy stamps of even samples, or true times
 
 
 class Bus(Section, frozen=True):

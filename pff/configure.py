@@ -190,7 +190,8 @@ def _check_ranges(config: Config) -> None:
     if config.path_points > limits.MAX_PATH_POINTS or config.predictor.horizon_s * config.loop.rate_hz > 3000:
         most_s = min(limits.MAX_PATH_POINTS * config.path_step_s, 3000 / config.loop.rate_hz)
         raise InputError(f"predictor.horizon_s may be at most {most_s:g} at this loop.rate_hz")
-    _check_range("guides.rate_hz", config.guides.rate_hz, config.loop.rate_hz / 20, config.loop.rate_hz)
+    slowest_hz = config.loop.rate_hz / limits.MAX_GUIDE_FRAMES
+    _check_range("guides.rate_hz", config.guides.rate_hz, slowest_hz, config.loop.rate_hz)
     if config.bus.sensors == ():
         raise InputError("bus.sensors is an empty list; name an endpoint, or leave the key out")
 

@@ -7,6 +7,7 @@ MAX_NESTING = 32
 MAX_RATE_HZ = 100_000
 MAX_TAPS = 128
 MAX_LEAD_FRAMES = 1000
+MAX_GUIDE_FRAMES = 100  # frames from one guide sample to the next
 MAX_PATH_POINTS = 256
 MAX_AHEAD = 4096  # frames that a forecast can reach: the lead, the path and any coasting
 MAX_PLAN_TARGETS = 4096

@@ -91,8 +91,12 @@ class Flight:
         } | sensors
         self.random, self.period_s = np.random.default_rng(seed), 1 / config.loop.rate_hz
         guide_hz = sensors.get("guide_hz", config.guide_rate_hz)
-        self.gauges = self._stream(np.arange(0, seconds, self.period_s), 0.1)
-        self.guides = self._stream(np.arange(self.sensors["phase_s"], seconds, 1 / guide_hz), 0.05)
+        frames_s = np.arange(0, seconds, self.period_s)
+        guides_s = np.arange(self.sensors["phase_s"], seconds, 1 / guide_hz)
+        if "periods_s" in sensors:  # uneven frames. Slow guides keep their own pace
+            frames_s = np.r_[0, np.cumsum(sensors["periods_s"])]
+            guides_s = guides_s[guides_s < frames_s[-1]] if config.guides.rate_hz else frames_s
+        self.gauges, self.guides = self._stream(frames_s, 0.1), self._stream(guides_s, 0.05)
         self.guides.sent_s += self.sensors["latency_s"]
         self.ticks = SimpleNamespace(**{key: value.copy() for key, value in vars(self.gauges).items()})
         self.ticks.sent_s += 0.65 * self.period_s
@@ -197,7 +201,7 @@ class Flight:
             rows[order],
             sizes[order],
             sent_s[order],
-            np.rint((t_s[order] - self.gauges.t_s[0]) / self.period_s),
+            np.searchsorted(self.gauges.t_s[:-1] + np.diff(self.gauges.t_s) / 2, t_s[order]),
         )
 
     def fly(self, from_s=-np.inf, until_s=np.inf):
@@ -207,7 +211,7 @@ class Flight:
         paths_m = np.zeros((len(rows), self.config.path_points))
         count = _feed(self.cycle, rows, sizes, commands, paths_m, causes)
         flown = SimpleNamespace(**{key: commands[key][:count] for key in Answer.dtype.names})
-        frame = frames[causes[:count]].astype(int).clip(0, len(self.gauges.t_s) - 1)
+        frame = frames[causes[:count]]
         flown.t_s, flown.path_m, flown.solved = self.gauges.t_s[frame], paths_m[:count], flown.status <= 1
         flown.error_m = flown.delay_m - self.gauges.lead_m[frame]
         flown.estimate_error_m = flown.estimate_m - self.gauges.now_m[frame]

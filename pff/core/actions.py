@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, entry, kernel
 from pff.compiled.vectors import Vec3, dot, norm, scale, store, sub, vec
-from pff.core.intake.frames import relink
+from pff.core.intake.stream import reset
 from pff.core.predict.track import forget_past, restart
 from pff.core.screen.fit import fit
 from pff.core.screen.gauges import Doubt, Health, lift_doubts
@@ -83,7 +83,8 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
     elif action.kind == Do.MASK or action.kind == Do.UNMASK:
         return _mask(cycle, action.index, action.kind == Do.MASK)
     elif action.kind == Do.RELINK:
-        relink(state.frames)
+        for index in range(3):
+            reset(state.frames.line.streams[index])
         state.counts.disconnect += 1
     return Refusal.NONE
 

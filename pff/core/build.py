@@ -79,32 +79,32 @@ def fill_limits(limits: Limits, config: Config) -> None:
 
 def _fill_frames(frames: Frames, config: Config, lockstep: bool) -> None:
     line, frames.period_ns = frames.line, 1e9 / config.loop.rate_hz
-    line.lockstep, line.paired = lockstep, config.guides.rate_hz is None
+    frames.lockstep, line.paired, line.margin_ns = (
+        lockstep,
+        config.guides.rate_hz is None,
+        frames.period_ns / 2,
+    )
     trailing_s = 0.0 if line.paired else config.guide_max_age_s + 1 / config.guide_rate_hz
     line.patience_ns = max(RING * frames.period_ns, trailing_s * 1e9)
     for index, stream in enumerate(line.streams):
         period_ns = 1e9 / config.guide_rate_hz if index == GUIDES else frames.period_ns
         stream.clock.period_ns = stream.clock.spacing_ns = period_ns
-        stream.clock.jitter_ns, stream.order[:] = period_ns / 16, np.inf
+        stream.clock.jitter_ns, stream.order[:] = period_ns / 8, np.inf  # at first, any jitter is allowed
+        stream.clock.exact = config.loop.stamps == "exact"
 
 
 def _fill_tracks(state: State, config: Config) -> None:
     given, rate_hz = config.predictor, config.guide_rate_hz
     ahead_s = given.lead_s + config.path_points * config.path_step_s
-    prepare(
-        state.flex, given.taps, given.memory_s * config.loop.rate_hz, int(ahead_s * config.loop.rate_hz) + 3
-    )
+    frame_hz, uneven = config.loop.rate_hz, config.loop.stamps == "exact"
+    prepare(state.flex, given.taps, given.memory_s * frame_hz, int(ahead_s * frame_hz) + 3, uneven)
     # Slow guides have fewer taps, which span more time, and fewer examples to learn them from.
     taps = min(max(round(2 * given.taps * rate_hz / config.loop.rate_hz), 24), given.taps)
     ahead_s += 0.0 if config.guides.rate_hz is None else config.guide_max_age_s
     for guide in state.guides:
         guide.group.datum_m = 0.0 if config.guides.wavelength_m else np.nan
-        prepare(
-            guide.track,
-            taps,
-            max(given.memory_s * rate_hz, 4 * taps),
-            min(int(ahead_s * rate_hz) + 3, MAX_AHEAD),
-        )
+        ahead = min(int(ahead_s * rate_hz) + 3, MAX_AHEAD - 1)
+        prepare(guide.track, taps, max(given.memory_s * rate_hz, 4 * taps), ahead, uneven)
 
 
 def sensor_gains_of(truss: Truss, tile: Tile) -> np.ndarray:

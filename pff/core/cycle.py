@@ -8,7 +8,7 @@ from pff.compiled.jit import Bytes, entry
 from pff.compiled.vectors import store, vec
 from pff.core.actions import follow_plan
 from pff.core.events import count_flaw
-from pff.core.intake.frames import Heard, collect, give_up, is_in_step, release
+from pff.core.intake.frames import Heard, collect, due_ns, give_up, is_in_step, release
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import SETTLED
 from pff.core.screen.guide import review_guide
@@ -40,7 +40,7 @@ def accept(cycle: Cycle, data: Bytes, size: int) -> Heard:
     heard = collect(frames, packet, links, state.counts)
     # Late samples, and those of frames that will get no answer, are used now. The rest wait for `answer`.
     if not is_in_step(frames):
-        use_samples(cycle, frames.line.now_ns + (-0.5 if frames.ready else 0.5) * frames.period_ns)
+        use_samples(cycle, due_ns(frames))
     if cycle.unreviewed:
         review_metrology(cycle)
     return heard
@@ -54,7 +54,7 @@ def answer(cycle: Cycle, overdue: int) -> None:
         give_up(frames, overdue)
     if state.planning and state.tracking and command.cycle > 0:
         follow_plan(cycle, max(frames.advance, 0) * frames.line.streams[GAUGES].clock.spacing_ns)
-    use_samples(cycle, frames.line.now_ns + 0.5 * frames.period_ns)
+    use_samples(cycle, frames.line.now_ns + frames.line.margin_ns)
     status, blind_ns = status_of(cycle)
     state.solved = status == Status.GOOD or status == Status.DEGRADED
     steer(cycle, status, blind_ns)

@@ -62,7 +62,7 @@ def _streams(cycle: Cycle) -> Iterator[str]:
         )
     elif not line.paired and line.streams[GUIDES].used_ns > line.now_ns + line.patience_ns:
         yield "The guides' stamps are not on the metrology's clock. Stamp both from one clock."
-    if cycle.state.wants_reference and line.begun:
+    if cycle.state.wants_reference and frames.begun:
         yield "The tile begins with the next frame in which both guides and enough gauges have a reading."
 
 

@@ -4,11 +4,13 @@ from math import inf, nan, sqrt
 
 from pff.compiled.jit import entry, inlined, kernel, rare
 from pff.compiled.vectors import Vec3, cross, dot, store, vec
+from pff.core.intake.clock import grid_ns, tolerance_ns
 from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.stream import GROUP_DELAYS, Sample, Stream, pop
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.contest import review, start_afresh
 from pff.core.predict.track import SETTLED, gate, innovation, swing_m, take
+from pff.core.predict.uneven import take_sample
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
 from pff.core.screen.gauges import pass_time, review_gauges
@@ -21,6 +23,7 @@ from pff.core.solve.feedforward import inertial_baseline, science_delay, solver_
 from pff.core.state import ROLL, Cycle
 
 STIRRED_M = 10e-9  # flex that is well above the gauges' noise, and that a guide must feel
+LEAST_PERIODS = 1e-3  # between two samples, however their stamps fall
 COARSE = 4.0  # last digits of a 32-bit reading: less motion may leave it unchanged
 
 
@@ -33,7 +36,7 @@ def use_samples(cycle: Cycle, before_ns: float) -> None:
         _respace(cycle)
     while True:
         place = pop(gauges, before_ns)
-        until_ns = gauges.samples[place].at_ns + 0.5 * gauges.clock.period_ns if place >= 0 else before_ns
+        until_ns = gauges.samples[place].at_ns + line.margin_ns if place >= 0 else before_ns
         while guides.waiting:
             found = pop(guides, until_ns if line.paired else inf)
             if found < 0:
@@ -45,17 +48,19 @@ def use_samples(cycle: Cycle, before_ns: float) -> None:
 
 
 @inlined
-def _periods(stream: Stream, sample: Sample, period_ns: float) -> tuple[int, int]:
-    """The fewest and the most since the stream's last sample."""
-    periods = max(round((sample.at_ns - stream.used_ns) / period_ns), 1) if stream.used_ns else 1
+def _elapsed(stream: Stream, sample: Sample, period_ns: float) -> tuple[float, float, float]:
+    """The periods since the stream's last sample, what its other stamp would add, and their usual error."""
+    per_ns, clock = 1.0 / period_ns, stream.clock
+    periods = (sample.at_ns - sample.moved_ns - stream.used_ns) * per_ns if stream.used_ns else 1.0
+    periods = max(periods, LEAST_PERIODS) if clock.exact else float(max(round(periods), 1))
     stream.used_ns = sample.at_ns
-    return (sample.fewest, sample.most) if sample.fewest else (periods, periods)
+    return min(periods, LONG_AGO), min(sample.doubt_ns * per_ns, LONG_AGO), tolerance_ns(clock) * per_ns
 
 
 @kernel
 def _use_guides(cycle: Cycle, sample: Sample) -> None:
     state, readings_m = cycle.state, sample.readings_m
-    fewest, most = _periods(state.frames.line.streams[GUIDES], sample, guide_period_ns(state.frames))
+    elapsed = _elapsed(state.frames.line.streams[GUIDES], sample, guide_period_ns(state.frames))
     if state.wants_reference:
         if sample.at_ns > state.flex_ns:  # or it may be of the old tile's stars
             state.roll_measured = sample.has_roll
@@ -68,7 +73,7 @@ def _use_guides(cycle: Cycle, sample: Sample) -> None:
     readings_m[ROLL] = readings_m[ROLL] if sample.has_roll else nan
     for index in range(ROLL if state.roll_measured else 1, 3):
         guide, delays_m = state.guides[index], (readings_m[index], readings_m[GROUP_DELAYS + index])
-        screen_guide(guide, cycle.setup.limits, *delays_m, fewest, most, moving, state.counts)
+        screen_guide(guide, cycle.setup.limits, *delays_m, elapsed, moving, state.counts)
     if not (first.stillness.has_changed and second.stillness.has_changed):
         _watch_unmoved(cycle, first, second)
         _watch_unmoved(cycle, second, first)
@@ -90,12 +95,16 @@ def _watch_unmoved(cycle: Cycle, guide: Guide, other: Guide) -> None:
 def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     state, setup, work = cycle.state, cycle.setup, cycle.work
     stream, gauges, counts = state.frames.line.streams[GAUGES], state.gauges, state.counts
-    fewest, most = _periods(stream, sample, state.frames.period_ns)
+    periods, more, slop = _elapsed(stream, sample, grid_ns(stream.clock))
     if state.wants_reference and not take_reference(cycle, sample):
         return
     if cycle.unreviewed:
         review_metrology(cycle)
-    state.flex_gap += pass_time(gauges, setup.truss, setup.limits, sample.readings_m, fewest, most)
+    whole = max(round(periods), 1)
+    other = max(round(periods + more), 1) if abs(more) > slop else whole
+    state.flex_gap += (
+        periods + pass_time(gauges, setup.truss, setup.limits, sample.readings_m, whole, other) - whole
+    )
     gauges.recounted |= state.frames.line.rebooted
     gauges.agreed = screen_gauges(gauges, setup.truss, setup.limits, sample.readings_m, work, counts)
     if not (gauges.agreed or gauges.troubled):  # one event, though the trouble comes and goes
@@ -136,8 +145,8 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
     if state.gauges.vague and state.flex.known >= 0:
         _allow_for_slips(cycle, flex_m)
     state.gauges.vague = False
-    take(state.flex, flex_m, min(state.flex_gap, LONG_AGO))
-    state.flex_ns, state.flex_gap, state.degraded = at_ns, 0, cycle.work.left_out > 0
+    take_sample(state.flex, flex_m, min(state.flex_gap, LONG_AGO))
+    state.flex_ns, state.flex_gap, state.degraded = at_ns, 0.0, cycle.work.left_out > 0
 
 
 @inlined
@@ -145,7 +154,7 @@ def guides_ahead(cycle: Cycle, at_ns: float) -> float:
     """How many of the guides' periods a frame's time is past their last sample."""
     frames = cycle.state.frames
     ahead = (at_ns - frames.line.streams[GUIDES].used_ns) / guide_period_ns(frames)
-    return float(round(ahead)) if frames.line.paired else ahead
+    return float(round(ahead)) if frames.line.paired and not cycle.state.flex.uneven else ahead
 
 
 @inlined
@@ -155,7 +164,7 @@ def reading_m(cycle: Cycle, index: int, ahead: float) -> float:
     if index == ROLL and not cycle.state.roll_measured:
         return cycle.state.tile.roll_m
     if ahead == 0.0 and guide.age == 0:
-        return guide.track.value_m
+        return guide.track.value_m + guide.track.nodes_m[0]
     return expected(guide, ahead)[0]
 
 
@@ -175,7 +184,7 @@ def _allow_for_slips(cycle: Cycle, flex_m: float) -> None:
     """Slips in a gap can cancel in the residual. Then only the flex's part of the delay can show them."""
     state, limits, gap = cycle.state, cycle.setup.limits, min(cycle.state.flex_gap, LONG_AGO)
     if (cycle.setup.has_twins or cycle.work.left_out) and limits.enabled:
-        off_m, allowed_m = abs(innovation(state.flex, flex_m, gap)), gate(state.flex, gap)
+        off_m, allowed_m = abs(innovation(state.flex, flex_m, gap)), gate(state.flex, max(round(gap), 1))
         allow_for_slips(state.unchecked, limits, flex_m, off_m, allowed_m, state.counts)
 
 
@@ -187,7 +196,7 @@ def _respace(cycle: Cycle) -> None:
         start_afresh(state.flex)
     for index in range(3 if line.respaced >> (GAUGES if line.paired else GUIDES) & 1 else 0):
         if not (state.guides[index].departure.count or state.guides[index].stillness.frozen):
-            value_m = state.guides[index].track.value_m
+            value_m = state.guides[index].track.value_m + state.guides[index].track.nodes_m[0]
             known = state.guides[index].track.known
             start_afresh(state.guides[index].track)
             if known >= 0:

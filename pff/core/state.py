@@ -55,7 +55,7 @@ class State(Record):
     solved: bool  # the frame last answered
     degraded: bool  # the truss, when it was last solved
     flex_ns: float  # when that was
-    flex_gap: int  # periods from then to the last metrology sample
+    flex_gap: float  # periods from then to the last metrology sample
     solved_m: Annotated[Floats, 3]  # the sensors' readings in that solution
     tile: Tile
     unchecked: Unchecked

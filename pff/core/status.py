@@ -1,8 +1,9 @@
 """What the sensors allow a command to claim."""
 
 from pff.compiled.jit import inlined
-from pff.core.forecast import clocks_differ
+from pff.core.forecast import age_doubt_ns
 from pff.core.intake.frames import guide_period_ns
+from pff.core.intake.timeline import GUIDES
 from pff.core.predict.track import SETTLED
 from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
@@ -17,20 +18,25 @@ ROLL_DOUBT_M = 1e-9  # in the delay: a doubt of the roll sensor that costs less 
 @inlined
 def status_of(cycle: Cycle) -> tuple[Status, float]:
     """This frame's status, and for how long the loop has done without some sensor that it needs."""
-    state, frames, setup = cycle.state, cycle.state.frames, cycle.setup
+    state, frames, line, setup = cycle.state, cycle.state.frames, cycle.state.frames.line, cycle.setup
     stray = frames.advance == 0 and not frames.relocked
     if state.wants_reference or state.flex.known < 0 or stray:
         return Status.HOLDING, setup.coast_ns
-    allowed_ns = 0.0 if frames.line.paired else setup.max_age_ns + 0.01 * frames.period_ns
+    guides = line.streams[GUIDES]
+    trails = line.paired and guides.clock.seq == frames.seq and guides.used_ns < line.now_ns - line.margin_ns
+    allowed_ns = 0.0 if line.paired and not trails else setup.max_age_ns
     ahead, blind_ns = guides_ahead(cycle, frames.line.now_ns), frames.line.now_ns - state.flex_ns
-    solved = abs(blind_ns) < 0.5 * frames.period_ns
-    degraded = state.degraded or state.unchecked.hidden_m > 0.5 * setup.limits.slip_m or clocks_differ(cycle)
+    solved = abs(blind_ns) < line.margin_ns
+    degraded = trails or state.degraded or state.unchecked.hidden_m > 0.5 * setup.limits.slip_m
+    degraded |= age_doubt_ns(cycle) > (line.patience_ns if line.paired else line.margin_ns)
     for index in range(ROLL if state.roll_measured else 1, 3):
         guide = state.guides[index]
         if guide.track.known < 0:
             return Status.HOLDING, setup.coast_ns
         late_ns = (ahead + guide.unbelieved) * guide_period_ns(frames) - allowed_ns
-        fresh = late_ns <= 0.0 and (guide.believed or guide.lost)
+        fresh = late_ns <= (line.margin_ns if line.paired else 0.01 * frames.period_ns) and (
+            guide.believed or guide.lost
+        )
         if index == ROLL:  # roll hardly reaches the delay, so a recent reading will do, on any fringe
             degraded |= not fresh or abs(state.unchecked.sensors[ROLL]) * guide.trust.doubt_m > ROLL_DOUBT_M
             fresh, late_ns = late_ns <= setup.coast_ns, late_ns - setup.coast_ns

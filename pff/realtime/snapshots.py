@@ -9,6 +9,7 @@ import numpy as np
 from pff.config import Config
 from pff.core.build import new_cycle
 from pff.core.operating import operating_state
+from pff.core.predict.track import NODES
 from pff.core.state import Cycle
 from pff.errors import InputError
 from pff.limits import MAX_AHEAD
@@ -73,13 +74,15 @@ def _check(cycle: Cycle, size: int, points: int) -> None:
         (state.tile.baseline, 0, 1),
         (state.tile.iterates, 1, 100),
         (state.command.plan_index, 0 if state.planning else -1, len(cycle.setup.plan_dwells_ns) - 2),
-        *((stream.mode, 0, 2) for stream in state.frames.line.streams),
         *((guide.departure.count, 0, 2**41) for guide in state.guides),
-        *((min(guide.age, *guide.departure.ages), 0, 2**41) for guide in state.guides),
+        *((age, 0, 2**41) for guide in state.guides for age in (guide.age, guide.age + guide.late)),
+        *((time, 0, 2**41) for guide in state.guides for time in guide.departure.times),
+        (state.flex_gap, 0, 2**62),
         *((guide.departure.age, 0, guide.age) for guide in state.guides),
     ]
     for track in (state.flex, *(guide.track for guide in state.guides)):
         ranges += [(track.best, 0, 3), (track.filled, -1, MAX_AHEAD), (track.responded, 0, MAX_AHEAD)]
+        ranges += [(track.nodes, 0, NODES), (track.places[0], -1, 1)]
         ranges += [(learner.pivot, 0, learner.taps) for learner in track.learners]
     if not all(least <= value <= most for value, least, most in ranges):
         raise ValueError

@@ -82,6 +82,7 @@ def _warm_up() -> None:
     handle = LoopHandle(Config())
     handle.act(action(Do.STOP))
     count_entries(b"")
+    handle.status()
     if is_native():
         compiled_driver.run(handle.loop, _pace(handle), Port.new(), np.zeros(1, np.uint8))
         return

@@ -231,7 +231,7 @@ def _journal(loop: Loop, kind: Entry, source: int, size: int) -> None:
 def _keep_time(loop: Loop) -> None:
     """Judge this cycle against the schedule, then move the schedule on to the next frame."""
     frames, schedule, timing = loop.cycle.state.frames, loop.schedule, loop.timing
-    if frames.line.lockstep:  # nothing is due, so nothing can be missed
+    if frames.lockstep:  # nothing is due, so nothing can be missed
         timing.response_ns = timing.sent_ns - loop.read_ns
         timing.margin_ns = int(frames.period_ns) - timing.response_ns
         return

@@ -1,4 +1,4 @@
-"""A sensor's clock: the period and phase of its samples, fitted to many stamps.
+"""A sensor's clock: when its samples were taken, and how evenly.
 
 Times named `at_ns` are on the loop's *timeline*, which starts at the first sample and only runs forward.
 It is the instrument's clock less an offset, which changes when that clock steps, wraps or restarts.
@@ -10,30 +10,36 @@ from pff.compiled.jit import Record, inlined, kernel
 from pff.limits import MAX_RATE_HZ
 
 MEMORY = 1024  # stamps over which the phase is fitted
-WINDOW = 256  # and over which the period is held against the configured one
-JITTERS = 8.0  # times the mean jitter, beyond which a stamp is off the grid
+WINDOW = 256  # over which the period is held against the configured one
+RECENT = 64  # and over which the jitter is averaged
+FEW = 8  # stamps that show a step which is small beside the jitter
+JITTERS = 4.0  # times the jitter, beyond which a stamp is off the grid: eight standard deviations
 ROUNDING_NS = 1000.0  # a stamp sent as a float may be this coarse
+DRIFT, EXACT_DRIFT = 2e-3, 2e-2  # of the period: less is not worth learning the motion again
 
 
 class Clock(Record):
+    exact: bool  # its stamps are the true times. Otherwise the samples are even, and their times are fitted
     seq: int  # the newest sample's stamps
     t_ns: int
     offset_ns: int
-    at_ns: float  # its fitted time
+    at_ns: float
     period_ns: float
     spacing_ns: float  # the period that was configured, or last found instead
-    jitter_ns: float  # the mean size of a stamp's residual
+    uneven_ns: float  # by how much the newest stamp was not a period after the last
+    jitter_ns: float  # the mean change of that, in which a wrong period cancels
+    off_ns: float  # the recent mean of a stamp less its fitted time
     stamps: int  # so far
     fitted: int  # since the phase was last set
     window_ns: float  # the time that the last `window` samples took
     window: int
-    odd_ns: float  # the period in the window before, if that was not `period_ns`
+    odd_ns: float  # the period in the window before, if that was not `spacing_ns`
 
 
 @inlined
-def periods_to(clock: Clock, t_ns: int, offset_ns: int) -> float:
-    """How many periods a stamp is past the newest sample."""
-    return (t_ns - offset_ns - clock.at_ns) / clock.period_ns
+def grid_ns(clock: Clock) -> float:
+    """The spacing of the points that the forecast is made from."""
+    return clock.spacing_ns if clock.exact else clock.period_ns
 
 
 @inlined
@@ -43,24 +49,30 @@ def tolerance_ns(clock: Clock) -> float:
 
 @inlined
 def phase_error_ns(clock: Clock) -> float:
-    """The most by which `at_ns` may be off."""
-    return 2.0 * JITTERS * clock.jitter_ns / sqrt(clock.fitted + 3.0)
+    """The most by which `at_ns` may be off: by the error of the fit, or because the stamp was true."""
+    fit_ns = 0.0 if clock.exact else 2.0 * JITTERS * clock.jitter_ns / sqrt(clock.fitted + 3.0)
+    return fit_ns + max(abs(clock.t_ns - clock.offset_ns - clock.at_ns), 2.0 * abs(clock.off_ns))
 
 
 @inlined
 def follow(clock: Clock, seq: int, t_ns: int, periods: int) -> None:
-    """Move on by whole periods to a stamp. One that is off the grid sets the phase afresh."""
-    stamped_ns = float(t_ns - clock.offset_ns)
-    error_ns, allowed_ns = stamped_ns - clock.at_ns - periods * clock.period_ns, tolerance_ns(clock)
+    """Move on to a stamp that is so many samples later. One that is off the grid sets the phase afresh."""
+    stamped_ns, allowed_ns = float(t_ns - clock.offset_ns), tolerance_ns(clock) if clock.stamps else 0.0
+    error_ns = stamped_ns - clock.at_ns - periods * clock.period_ns
+    uneven_ns = min(max(t_ns - clock.t_ns - periods * clock.period_ns, -allowed_ns), allowed_ns)
     clock.stamps += 1
-    clock.jitter_ns += (min(abs(error_ns), allowed_ns) + 1e-6 - clock.jitter_ns) / min(clock.stamps + 1, 64)
-    if abs(error_ns) > allowed_ns or periods <= 0:
+    change_ns = abs(uneven_ns - clock.uneven_ns) + 1e-6  # against denormal numbers
+    clock.jitter_ns += (change_ns - clock.jitter_ns) / min(clock.stamps + 1, RECENT)
+    if clock.exact or abs(error_ns) >= allowed_ns:
         clock.at_ns, clock.fitted = stamped_ns, 1
     else:  # the gains of a least-squares line, but that the period starts from what was configured
         clock.fitted = min(clock.fitted + 1, MEMORY)
         clock.at_ns = stamped_ns - error_ns * (1.0 - 3.0 / (clock.fitted + 4))
         clock.period_ns += 4.0 * error_ns / (periods * (clock.fitted + 32) ** 2)
-    clock.seq, clock.t_ns = seq, t_ns
+    if clock.fitted == 1:  # there is no line to fit, but a wrong period must still be put right
+        clock.period_ns += uneven_ns / (periods * WINDOW)
+    clock.off_ns += (stamped_ns - clock.at_ns + 1e-6 - clock.off_ns) * (1 / FEW)
+    clock.seq, clock.t_ns, clock.uneven_ns = seq, t_ns, uneven_ns
 
 
 @kernel
@@ -72,7 +84,9 @@ def is_respaced(clock: Clock, step_ns: int, samples: int) -> bool:
     clock.window_ns += step_ns
     clock.window += samples
     expected_ns = clock.window * clock.spacing_ns
-    odd = abs(clock.window_ns - expected_ns) > 0.45 * clock.spacing_ns + 2e-3 * expected_ns
+    allowed_ns = 0.45 * clock.spacing_ns + (EXACT_DRIFT if clock.exact else DRIFT) * expected_ns
+    beyond_ns = max(abs(clock.window_ns - expected_ns) - allowed_ns, 0.0)
+    odd = beyond_ns**2 > (JITTERS * clock.jitter_ns) ** 2 * clock.window  # uneven periods add in squares
     if not odd and clock.window < WINDOW:
         return False
     period_ns = clock.window_ns / clock.window

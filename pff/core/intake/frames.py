@@ -1,14 +1,20 @@
-"""Which frame to answer: the newest that is whole or ticked, or at a cut-off the one that is due."""
+"""Which frame to answer: the newest that is whole or ticked, or at a cut-off the one that is due.
+
+This is the only place where lockstep and real time differ. In lockstep the sender waits for its answer.
+"""
 
 from enum import IntEnum
+from math import isnan
 
 import numpy as np
 
 from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
-from pff.core.intake.pairing import Pairing, is_repeat, watch_pairing
-from pff.core.intake.stream import Mode, pop, recall, reset
-from pff.core.intake.timeline import GAUGES, GUIDES, REACH, TICKS, Timeline, count_alike, place
+from pff.core.intake.clock import grid_ns
+from pff.core.intake.pairing import Pairing, is_repeat
+from pff.core.intake.stamps import REACH
+from pff.core.intake.stream import RING, recall
+from pff.core.intake.timeline import GAUGES, GUIDES, TICKS, Timeline, carries_on, place, take_held, witness
 from pff.wire.decode import GUIDE, METROLOGY, Packet
 
 STREAK = 3  # late frames in a row that prove that the instrument has fallen behind
@@ -23,6 +29,8 @@ class Heard(IntEnum):
 
 
 class Frames(Record):
+    lockstep: bool
+    begun: bool
     seq: int  # the newest frame that is ready, answered or coasted; its time is `line.now_ns`
     t_ns: int
     jitter_ns: float  # its stamp less its fitted time
@@ -42,38 +50,36 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
     """File a metrology, guide or tick packet."""
     line = frames.line
     index = GAUGES if packet.type == METROLOGY else GUIDES if packet.type == GUIDE else TICKS
-    stream, gauges = line.streams[index], line.streams[GAUGES]
-    if index == GUIDES and line.paired:
-        watch_pairing(frames.pairing, gauges.clock, packet, counts)
-    elif index == GUIDES and is_repeat(frames.pairing, stream.clock, gauges.clock, packet):
+    if index == GUIDES and is_repeat(frames.pairing, line, packet, counts):
         return Heard.NOTHING
-    is_new = place(line, index, packet, links, counts)
-    frames.period_ns = gauges.clock.period_ns
-    while pop(line.streams[TICKS], np.inf) >= 0:  # a tick has nothing more to give
-        pass
-    if not is_new:
-        stray_tick = index == TICKS and stream.mode == Mode.SUSPECT
-        return _answer_stray(frames, packet) if stray_tick else Heard.NOTHING
+    at_ns = place(line, index, packet, links, counts)
+    if isnan(at_ns) and _cannot_wait(frames, index, packet):
+        at_ns = take_held(line, index, counts)
+    frames.period_ns = line.streams[GAUGES].clock.period_ns
+    if isnan(at_ns):
+        return _answer_stray(frames, packet) if index == TICKS else Heard.NOTHING
     if index == GUIDES and not line.paired:
         return Heard.NOTHING
-    at_ns = stream.clock.at_ns
-    if packet.t_ns != stream.clock.t_ns:
-        at_ns += round((packet.t_ns - stream.clock.t_ns) / frames.period_ns) * frames.period_ns
-    late = line.begun and at_ns < line.now_ns + 0.5 * frames.period_ns
-    counts.late += late and index != TICKS
+    if line.jumped:
+        _rewind(frames, packet, at_ns)
+    late = frames.begun and at_ns < line.now_ns + line.margin_ns
     if index == TICKS:
         return Heard.NOTHING if late else _make_ready(frames, packet.seq, packet.t_ns, at_ns, index, counts)
-    seq, t_ns = packet.seq, packet.t_ns
+    counts.late += late
+    return _complete(frames, index, packet, at_ns, late, counts)
+
+
+@inlined
+def _complete(frames: Frames, index: int, packet: Packet, at_ns: float, late: bool, counts: Counts) -> Heard:
+    """Answer a sample's frame if that is now whole, and is new or the instrument has fallen behind."""
+    line, seq, t_ns = frames.line, packet.seq, packet.t_ns
     if line.paired:
         other = line.streams[GUIDES - index]
-        apart_ns = other.clock.offset_ns - stream.clock.offset_ns
-        apart_ns = apart_ns if apart_ns and count_alike(line) else 0
-        found = recall(other, t_ns + apart_ns, 0.5 * frames.period_ns)
-        if found < 0 and not (late and other.clock.at_ns > at_ns - 0.5 * frames.period_ns):
+        found = recall(other, at_ns, line.margin_ns)
+        if found < 0 and not (late and other.clock.at_ns > at_ns - line.margin_ns):
             return Heard.NOTHING
         if index == GUIDES and found >= 0:  # a frame goes by its metrology's stamps
-            partner = gauges.samples[found]
-            seq, t_ns, at_ns = partner.seq, partner.t_ns, partner.at_ns
+            seq, t_ns, at_ns = other.samples[found].seq, other.samples[found].t_ns, other.order[found]
     if late and not _has_fallen_behind(frames, round((line.now_ns - at_ns) / frames.period_ns)):
         return Heard.NOTHING
     if late and frames.lag < SHORT_LAG:
@@ -83,24 +89,45 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
     return _make_ready(frames, seq, t_ns, at_ns, GAUGES, counts)
 
 
+@rare
+def _cannot_wait(frames: Frames, index: int, packet: Packet) -> bool:
+    """Is this packet held, with a whole frame, which is to be answered before the next can confirm it?"""
+    line, stream = frames.line, frames.line.streams[index]
+    alone = index == GAUGES and not line.paired and not line.streams[TICKS].clock.stamps
+    whole = (alone and packet.seq != stream.clock.seq) or witness(line, index) >= 0
+    is_held = stream.holds and (stream.held.seq, stream.held.t_ns) == (packet.seq, packet.t_ns)
+    return is_held and whole and (frames.lockstep or carries_on(stream))
+
+
+@rare
+def _rewind(frames: Frames, packet: Packet, at_ns: float) -> None:
+    """The frames that were coasted through a pause or a restart never were, so go back to before them."""
+    resumed = frames.line.margin_ns < packet.t_ns - frames.t_ns < RING * frames.period_ns
+    if resumed or not 0 <= frames.seq - packet.seq < SHORT_LAG:
+        frames.line.now_ns = min(frames.line.now_ns, at_ns - frames.period_ns)
+
+
 @kernel
 def _make_ready(frames: Frames, seq: int, t_ns: int, at_ns: float, index: int, counts: Counts) -> Heard:
     line = frames.line
-    ahead = round((at_ns - line.now_ns) / frames.period_ns) if line.begun else 1
-    relocked = line.jumped or not 0 < ahead <= (REACH if line.lockstep else SHORT_LAG)
+    ahead = round((at_ns - line.now_ns) / frames.period_ns) if frames.begun else 1
+    ahead += ahead == 0  # after a short period
+    relocked = line.jumped or not 0 < ahead <= (REACH if frames.lockstep else SHORT_LAG)
     counts.relock += relocked
-    frames.relocked |= relocked or not line.begun
+    frames.relocked |= relocked or not frames.begun
     frames.advance += 1 if line.jumped and ahead != seq - frames.seq else ahead
     frames.seq, frames.t_ns, frames.ready, frames.streak = seq, t_ns, True, 0
     frames.jitter_ns = t_ns - line.streams[index].clock.offset_ns - at_ns
-    line.now_ns, line.begun, line.jumped, line.pinged = at_ns, True, False, False
+    line.now_ns, frames.begun, line.jumped, line.pinged = at_ns, True, False, False
     return Heard.FRAME
 
 
 @rare
 def _answer_stray(frames: Frames, packet: Packet) -> Heard:
-    """In lockstep the sender of a tick waits for an answer. No time passes for it."""
-    if not frames.line.lockstep or (packet.seq, packet.t_ns) == (frames.seq, frames.t_ns):
+    """In lockstep even a wild tick is answered. No time passes for it."""
+    ticks, stamps = frames.line.streams[TICKS], (packet.seq, packet.t_ns)
+    is_held = ticks.holds and (ticks.held.seq, ticks.held.t_ns) == stamps
+    if not (frames.lockstep and is_held) or stamps == (frames.seq, frames.t_ns):
         return Heard.NOTHING
     frames.seq, frames.t_ns, frames.ready = packet.seq, packet.t_ns, True
     return Heard.FRAME
@@ -109,12 +136,10 @@ def _answer_stray(frames: Frames, packet: Packet) -> Heard:
 @rare
 def _has_fallen_behind(frames: Frames, behind: int) -> bool:
     """Late frames that gain on the loop are a backlog. Those after a pause keep their distance."""
-    if frames.line.lockstep:
-        return False
     if frames.streak == 0 or behind < frames.lag:
         frames.streak, frames.lag = 1, behind
     else:
-        frames.streak += frames.coasted
+        frames.streak += frames.coasted  # which only a cut-off sets
     frames.coasted, proven = False, frames.streak >= STREAK
     if proven:
         frames.streak, frames.lag = 0, behind
@@ -123,16 +148,21 @@ def _has_fallen_behind(frames: Frames, behind: int) -> bool:
 
 @inlined
 def guide_period_ns(frames: Frames) -> float:
-    return frames.period_ns if frames.line.paired else frames.line.streams[GUIDES].clock.period_ns
+    return grid_ns(frames.line.streams[GAUGES if frames.line.paired else GUIDES].clock)
+
+
+@inlined
+def due_ns(frames: Frames) -> float:
+    """Samples from before this time will get no answer of their own."""
+    return frames.line.now_ns + (-frames.line.margin_ns if frames.ready else frames.line.margin_ns)
 
 
 @inlined
 def is_in_step(frames: Frames) -> bool:
     """Is there at most the next frame's pair of samples waiting, as is usual?"""
     line, gauges, guides = frames.line, frames.line.streams[GAUGES], frames.line.streams[GUIDES]
-    due_ns = line.now_ns + (-0.5 if frames.ready else 0.5) * frames.period_ns
     few = gauges.waiting <= (gauges.order[0] != np.inf) and guides.waiting <= (guides.order[0] != np.inf)
-    return line.paired and few and min(gauges.order[0], guides.order[0]) >= due_ns
+    return line.paired and few and min(gauges.order[0], guides.order[0]) >= due_ns(frames)
 
 
 @kernel
@@ -151,9 +181,3 @@ def give_up(frames: Frames, overdue: int) -> None:
 def release(frames: Frames) -> None:
     """The frame has been answered."""
     frames.ready, frames.relocked, frames.advance = False, False, 0
-
-
-@rare
-def relink(frames: Frames) -> None:
-    for index in range(3):
-        reset(frames.line.streams[index])

@@ -1,10 +1,12 @@
-"""Slow guides: their repeated readings, and how to notice one that was not declared."""
+"""Guides that repeat a sample, and how to notice slow ones that were not declared."""
 
 from typing import Annotated
 
 from pff.compiled.jit import Floats, Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.intake.clock import Clock
+from pff.core.intake.timeline import GAUGES, GUIDES, Timeline
+from pff.limits import MAX_GUIDE_FRAMES
 from pff.wire.decode import Packet, last_digit_m
 
 PROOF = 24  # new readings in a row that do not pair with the frames
@@ -21,42 +23,43 @@ class Pairing(Record):
 
 
 @inlined
-def _is_same(pairing: Pairing, packet: Packet) -> bool:
-    same = packet.delays_m[0] == pairing.delays_m[0] and packet.delays_m[1] == pairing.delays_m[1]
-    pairing.delays_m[0], pairing.delays_m[1] = packet.delays_m[0], packet.delays_m[1]
-    return same
-
-
-@inlined
-def is_repeat(pairing: Pairing, clock: Clock, frames: Clock, packet: Packet) -> bool:
-    """With `guides.rate_hz`: is this the last sample again, sent before the next can have been taken?"""
-    hasty = 0 <= packet.t_ns - pairing.packet_ns < 0.75 * clock.period_ns
+def is_repeat(pairing: Pairing, line: Timeline, packet: Packet, counts: Counts) -> bool:
+    """Is this the last sample again: under another count, or sent before the next can have been taken?"""
+    clock, frames = line.streams[GUIDES].clock, line.streams[GAUGES].clock
+    before_m, since_ns = (pairing.delays_m[0], pairing.delays_m[1]), packet.t_ns - pairing.packet_ns
+    pairing.delays_m[0], pairing.delays_m[1], pairing.packet_ns = (
+        packet.delays_m[0],
+        packet.delays_m[1],
+        packet.t_ns,
+    )
+    if before_m != (packet.delays_m[0], packet.delays_m[1]) or not line.streams[GUIDES].found:
+        if line.paired and frames.stamps and not pairing.rate_hz:
+            _watch(pairing, frames, packet, before_m, counts)
+        return False
+    if line.paired:
+        return packet.t_ns == clock.t_ns and packet.seq == clock.seq + 1
     due = packet.t_ns - clock.t_ns > clock.period_ns + 0.9 * frames.period_ns
-    pairing.packet_ns = packet.t_ns
-    return _is_same(pairing, packet) and hasty and not due and clock.stamps > 0
+    return 0 <= since_ns < 0.75 * clock.period_ns and not due
 
 
 @rare
 def _creeps(before_m: tuple[float, float], packet: Packet) -> bool:
     """A slow motion in 32 bits also repeats, and then changes by its last digit."""
     first_m, second_m = packet.delays_m[0], packet.delays_m[1]
-    return abs(first_m - before_m[0]) <= last_digit_m(first_m) and abs(
-        second_m - before_m[1]
-    ) <= last_digit_m(second_m)
+    first_creeps = abs(first_m - before_m[0]) <= last_digit_m(first_m)
+    return first_creeps and abs(second_m - before_m[1]) <= last_digit_m(second_m)
 
 
 @inlined
-def watch_pairing(pairing: Pairing, frames: Clock, packet: Packet, counts: Counts) -> None:
-    """Without the key: raise one event if the guides plainly need it."""
-    before_m = pairing.delays_m[0], pairing.delays_m[1]
-    if _is_same(pairing, packet) or pairing.rate_hz or not frames.stamps:
-        return
+def _watch(
+    pairing: Pairing, frames: Clock, packet: Packet, before_m: tuple[float, float], counts: Counts
+) -> None:
+    """Without `guides.rate_hz`: raise one event if the guides plainly need it."""
     step_ns, period_ns = float(packet.t_ns - pairing.reading_ns), frames.period_ns
-    slow = 1.5 * period_ns < step_ns < 100 * period_ns and abs(step_ns - pairing.step_ns) < 1.1 * period_ns
+    steady = abs(step_ns - pairing.step_ns) < 1.1 * period_ns
+    slow = steady and 1.5 < step_ns / period_ns < MAX_GUIDE_FRAMES + 1 and not _creeps(before_m, packet)
     apart_ns = (packet.t_ns - frames.t_ns) - (packet.seq - frames.seq) * period_ns
-    unpaired = (
-        (slow and not _creeps(before_m, packet)) or abs(apart_ns) > 0.45 * period_ns
-    ) and 0 < step_ns < 1e10
+    unpaired = (slow or abs(apart_ns) > 0.45 * period_ns) and 0 < step_ns < 1e10
     pairing.reading_ns, pairing.step_ns = packet.t_ns, step_ns
     pairing.unpaired = pairing.unpaired + 1 if unpaired else 0
     pairing.unpaired_ns = pairing.unpaired_ns + step_ns if unpaired else 0.0

@@ -31,7 +31,7 @@ REWORK = 8  # samples, before rounding can run away in the forecast of a QUICK f
 QUICK_MEMORY = memory_size(QUICK_TAPS)
 
 
-def prepare(track: Track, taps: int, memory_samples: float, usual_ahead: int) -> None:
+def prepare(track: Track, taps: int, memory_samples: float, usual_ahead: int, uneven: bool) -> None:
     """Set up a track of zeros."""
     for chosen, count in zip(track.filters, (0, 1, min(QUICK_TAPS, taps), taps), strict=True):
         chosen.taps, chosen.width = count, count + LANES - count % LANES
@@ -43,7 +43,7 @@ def prepare(track: Track, taps: int, memory_samples: float, usual_ahead: int) ->
     ):
         learner.taps, learner.width, learner.period = chosen.taps, chosen.width, max(2 * chosen.taps, 14)
         learner.keep = samples / (samples + learner.period)
-    track.known, track.usual_ahead = -1, usual_ahead
+    track.known, track.usual_ahead, track.uneven = -1, usual_ahead + uneven, uneven
     track.response[NOW] = track.growth[NOW] = 1.0
 
 

@@ -16,6 +16,7 @@ from pff.limits import MAX_AHEAD, MAX_TAPS
 
 HOLD, LINE, QUICK, LEARNT = range(4)  # the filters that compete
 QUICK_TAPS = 7
+NODES = 4  # uneven samples that each even point is interpolated from
 NOW = WIDTH + LANES - 1  # where the newest sample is
 RECENT = NOW + 1 - LANES
 SIZE = NOW + 1 + MAX_AHEAD + 2 * LANES
@@ -36,7 +37,11 @@ class Filter(Record):
 
 
 class Track(Record):
-    value_m: float  # the newest sample
+    value_m: float  # the newest sample; if those are uneven, the last even point before it
+    uneven: bool
+    nodes: int  # the newest samples, by their distance from that point and its value
+    places: Annotated[Floats, NODES]
+    nodes_m: Annotated[Floats, NODES]
     digit_m: float  # its last digit, if it has only 32 bits; otherwise 0
     innovation_m: float
     trend_m: float  # a fading sum of the last innovations, which shows a change before any one of them does
@@ -64,15 +69,28 @@ class Track(Record):
 
 
 @inlined
-def innovation(track: Track, value_m: float, gap: int) -> float:
+def innovation(track: Track, value_m: float, gap: float) -> float:
     """A sample taken `gap` periods after the newest, less its forecast."""
-    return value_m - track.value_m - track.values_m[NOW + reach(track, gap)]
+    moved_m = _change_m(track, gap) if track.uneven else track.values_m[NOW + reach(track, int(gap))]
+    return value_m - track.value_m - moved_m
+
+
+@kernel
+def _change_m(track: Track, ahead: float) -> float:
+    return change(track, ahead)[0]
+
+
+@rare
+def blur_m(track: Track, periods: float) -> float:
+    """The most by which the value may differ, if its time is in doubt by so many periods."""
+    speed_m = 1.25 * track.filters[HOLD].peak_m + track.filters[LINE].sigma_m * (1.0 + periods)
+    return min(speed_m * periods, UNKNOWN_M)
 
 
 @inlined
 def gate(track: Track, gap: int) -> float:
     """The largest innovation that the usual motion and noise explain."""
-    chosen = track.filters[track.best]
+    chosen, gap = track.filters[track.best], gap + track.uneven
     if chosen.scored < SETTLED or gap >= MAX_AHEAD // 2:
         return UNKNOWN_M
     return min((GATE * chosen.sigma_m + track.slack_m) * track.growth[NOW + reach(track, gap)], UNKNOWN_M)
@@ -87,7 +105,7 @@ def take(track: Track, value_m: float, gap: int) -> None:
     else:
         if track.behind:
             catch_up(track)
-        missed_m = innovation(track, value_m, gap)
+        missed_m = value_m - track.value_m - track.values_m[NOW + reach(track, gap)]
         track.filled = reach(track, gap + track.usual_ahead)
         if gap == 1:
             _advance(track, missed_m)
@@ -140,7 +158,7 @@ def restart(track: Track) -> None:
     for at in range(NOW + 1):
         track.values_m[at] = 0.0
     track.known, track.unreviewed, track.slack_m, track.trend_m = -1, 0, 0.0, 0.0
-    track.behind = False
+    track.behind, track.nodes, track.places[0], track.nodes_m[0] = False, 1, 0.0, 0.0
     forget_past(track, 0)
 
 
@@ -214,7 +232,7 @@ def _cubic(part: float) -> tuple[float, float, float, float]:
 @inlined
 def _locate(track: Track, ahead: float) -> tuple[int, float]:
     """The first of the four samples around a time, and how far that is past the second."""
-    ahead = min(max(ahead, 2.0 - LANES), MAX_AHEAD - 2.0)
+    ahead = min(max(ahead + track.places[0], 2.0 - LANES), MAX_AHEAD - 2.0)
     whole = floor(ahead)
     reach(track, whole + 2)
     return NOW + whole - 1, ahead - whole
@@ -222,7 +240,7 @@ def _locate(track: Track, ahead: float) -> tuple[int, float]:
 
 @inlined
 def change(track: Track, ahead: float) -> tuple[float, float]:
-    """How far the value moves in `ahead` periods from the newest sample, and its rate per period there."""
+    """The value `ahead` periods after the newest sample, less `value_m`, and its rate per period there."""
     at, part = _locate(track, ahead)
     a, b, c, d = track.values_m[at], track.values_m[at + 1], track.values_m[at + 2], track.values_m[at + 3]
     second, third = 0.5 * (a + c) - b, (d - a) * (1 / 6) + 0.5 * (b - c)
@@ -235,11 +253,11 @@ def change(track: Track, ahead: float) -> tuple[float, float]:
 @kernel
 def add_changes(track: Track, gain: float, ahead: float, step: float, path_m: Floats, count: int) -> None:
     """Add `gain` times the change at `ahead`, `ahead + step` and so on, to a path padded to whole lanes."""
-    if abs(step - 1.0) > 2e-4 or not 0.0 <= ahead < MAX_AHEAD - count - 2:
+    if abs(step - 1.0) > 2e-4 or not 0.0 <= ahead < MAX_AHEAD - count - 3:
         for point in range(count):
             path_m[point] += gain * change(track, ahead + point * step)[0]
         return
-    reach(track, int(ahead) + count + 1)
+    reach(track, int(ahead + track.places[0]) + count + 1)
     at, part = _locate(track, ahead)
     weights = _cubic(part)
     for point in range(0, count, LANES):

@@ -3,7 +3,7 @@
 from math import ceil
 
 from pff.compiled.jit import inlined
-from pff.core.predict.track import LINE, NOW, SETTLED, UNKNOWN_M, Track, reach
+from pff.core.predict.track import LINE, NOW, SETTLED, UNKNOWN_M, Track, blur_m, reach
 from pff.core.screen.guide import Guide
 from pff.core.screen.limits import Limits
 from pff.core.screen.unchecked import Unchecked
@@ -19,7 +19,7 @@ ROUNDING_M = 0.2e-9  # for each period ahead, and for the solver
 @inlined
 def forecast_error_m(track: Track, ahead: float) -> float:
     """It rises with the first large innovation, and falls as small ones return."""
-    chosen, periods = track.filters[track.best], max(ceil(ahead - 0.01), 1)
+    chosen, periods = track.filters[track.best], max(ceil(ahead + track.places[0] - 0.01), 1)
     if chosen.scored < 2 or periods > MAX_AHEAD:
         return UNKNOWN_M
     growth = track.growth[NOW + reach(track, periods)]
@@ -46,6 +46,8 @@ def sensor_error_m(guide: Guide, limits: Limits, ahead: float) -> float:
     trust, departure = guide.trust, guide.departure
     error_m = trust.doubt_m + abs(trust.step_m) + trust.step_error_m + guide.track.digit_m + guide.wake_m
     error_m += limits.aliasing * guide.track.filters[LINE].sigma_m  # what slow samples cannot resolve
+    if guide.open:
+        error_m += blur_m(guide.track, abs(guide.open))
     if departure.count:  # all of it may be false, or it may swing as far the other way
         periods = guide.age - departure.age + ahead + 1.0
         error_m += (

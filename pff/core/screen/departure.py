@@ -7,7 +7,7 @@ deviation that they have then reached is the *shift*. An abrupt jump opens a new
 
 from typing import Annotated
 
-from pff.compiled.jit import Floats, Ints, Record, kernel, rare
+from pff.compiled.jit import Floats, Record, kernel, rare
 from pff.core.screen.limits import Limits
 
 KEPT = 64  # of the newest readings, for the track to catch up on
@@ -36,11 +36,12 @@ class Departure(Record):
     shift_m: float
     shifted: int  # the place in the window of the reading that gave it
     gate_m: float  # at that reading
+    uneven: float  # the periods by which the two stamps of the window's first reading differed
     strayed_m: float  # the farthest from the shift since, where that was beyond the gate
     level: bool  # the newest reading is near enough to the shift
     followed_m: float  # the last deviation that the loop followed
     rate_m: float  # and its rate, as far as two changes agree on it
-    ages: Annotated[Ints, KEPT]
+    times: Annotated[Floats, KEPT]  # in periods since the track's newest sample
     values_m: Annotated[Floats, KEPT]
 
 
@@ -82,6 +83,7 @@ def extend(
     departure: Departure,
     limits: Limits,
     age: int,
+    late: float,
     value_m: float,
     deviation_m: float,
     gate_m: float,
@@ -101,7 +103,7 @@ def extend(
     if jumped or (not departure.level if departure.abrupt else violent or returned):
         departure.count, departure.abrupt = 0, jumped and abs(deviation_m) > gate_m
         departure.fastest_m, departure.gentle = abs(change_m), 0
-    departure.ages[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age, value_m
+    departure.times[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age + late, value_m
     departure.count += 1
     _measure_shift(departure, limits, deviation_m, gate_m)
     _note_place(departure, limits, gate_m, usual_m)

@@ -67,7 +67,9 @@ def note_repeat(stillness: Stillness, limits: Limits, reading_m: float) -> None:
         stillness.repeats += 1
         return
     by_chance = stillness.repeats > 0 and stillness.frozen < REPORTED and stillness.has_changed
-    by_chance &= abs(reading_m - stillness.last_m) <= limits.guide_jump_m  # or a glitch has cut a freeze short
+    by_chance &= (
+        abs(reading_m - stillness.last_m) <= limits.guide_jump_m
+    )  # or a glitch has cut a freeze short
     stillness.has_changed |= stillness.changes > 0
     stillness.has_repeated |= by_chance
     stillness.changes = 1 + (min(stillness.changes, LIVELY) // 2 if by_chance else stillness.changes)

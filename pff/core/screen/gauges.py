@@ -95,19 +95,19 @@ def is_vague(gauge: Gauge, limits: Limits) -> bool:
 
 
 @kernel
-def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, fewest: int, most: int) -> int:
-    """Age the histories by the fewest periods if every reading fits that, or else by the most."""
-    for j in range(truss.link_count):
-        gauges.each[j].history.age += fewest
+def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, periods: int, other: int) -> int:
+    """Age the histories by so many periods if every reading fits that, or else by the other number."""
     fits = True
-    for j in range(truss.link_count if most > fewest else 0):
+    for j in range(truss.link_count):
+        gauges.each[j].history.age += periods
+    for j in range(truss.link_count if other != periods else 0):
         gauge = gauges.each[j]
         off_m = abs(innovation(gauge.history, raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m))
         judged = gauge.health == Health.GOOD and gauge.history.readings >= SETTLED and is_reading(raw_m[j])
         fits &= not judged or off_m <= gate(gauge.history, limits.gauge_jump_m)
     for j in range(0 if fits else truss.link_count):
-        gauges.each[j].history.age = min(gauges.each[j].history.age + most - fewest, LONG_AGO)
-    return fewest if fits else most
+        gauges.each[j].history.age = min(gauges.each[j].history.age + other - periods, LONG_AGO)
+    return periods if fits else other
 
 
 @rare

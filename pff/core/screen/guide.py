@@ -7,6 +7,7 @@ from pff.compiled.jit import Record, entry, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import review
 from pff.core.predict.track import UNKNOWN_M, Track, change, gate, restart, staleness, take
+from pff.core.predict.uneven import take_sample
 from pff.core.screen.departure import LEVEL, Departure
 from pff.core.screen.freeze import Stillness, note_vibration
 from pff.core.screen.group_delay import GroupDelay, start_mean
@@ -29,6 +30,9 @@ class Guide(Record):
     lost: bool  # the newest packet had no reading
     unmoved: bool  # it has never changed, though other sensors have
     age: int  # periods since its track's newest sample
+    late: float  # the part of a period by which uneven samples make that more
+    open: float  # and the periods by which it may be more, or less, until a reading is held against both
+    uneven: float  # by how many the newest packet's two stamps differed
     unread: int  # since a reading that was not frozen
     unbelieved: int  # since one that was believed
     unlocked: int  # the length of the gap in which it lost lock, until the forecast has been asked
@@ -49,7 +53,7 @@ def offset(guide: Guide) -> tuple[float, float]:
 @inlined
 def expected(guide: Guide, ahead: float) -> tuple[float, float]:
     """Its reading this many periods after the last packet, and its rate per period."""
-    moved_m, rate_m = change(guide.track, guide.age + ahead)
+    moved_m, rate_m = change(guide.track, guide.age + guide.late + ahead)
     level_m, slope_m = offset(guide)
     return guide.track.value_m + moved_m + level_m + slope_m * ahead, rate_m + slope_m
 
@@ -78,11 +82,9 @@ def smallest_steps_m(guide: Guide, limits: Limits) -> tuple[float, float]:
 
 
 @inlined
-def take_reading(guide: Guide, value_m: float, periods: int) -> None:
-    if guide.track.unreviewed:
-        review(guide.track)
-    take(guide.track, value_m, periods)
-    guide.age, guide.wake_m = 0, WAKE_FADE * guide.wake_m + 1e-20
+def take_reading(guide: Guide, value_m: float, periods: float) -> None:
+    take_sample(guide.track, value_m, periods)
+    guide.age, guide.late, guide.wake_m = 0, 0.0, WAKE_FADE * guide.wake_m + 1e-20
 
 
 @inlined
@@ -133,4 +135,5 @@ def begin_tile(guide: Guide, limits: Limits, reading_m: float) -> None:
     restart(guide.track)
     take(guide.track, reading_m, 1)
     guide.age = guide.unread = guide.unbelieved = guide.unlocked = 0
+    guide.late = guide.open = 0.0
     guide.lost, guide.believed, guide.unmoved, guide.group.datum_m = False, not stillness.frozen, False, nan

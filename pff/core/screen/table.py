@@ -16,7 +16,7 @@ from pff.compiled.intrinsics import clear
 from pff.compiled.jit import inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.predict.contest import relearn
-from pff.core.predict.track import GATE, HOLD, QUICK, UNKNOWN_M, innovation, restart
+from pff.core.predict.track import GATE, QUICK, UNKNOWN_M, blur_m, innovation, restart
 from pff.core.screen.departure import (
     BACK,
     KEPT,
@@ -27,14 +27,13 @@ from pff.core.screen.departure import (
     is_motion,
     is_step,
 )
+from pff.core.screen.elapsed import pass_time, settle_time
 from pff.core.screen.freeze import REPORTED, declare_frozen, is_frozen, may_be_frozen, note_lull, note_repeat
 from pff.core.screen.group_delay import ALERT, is_heard, start_mean, weigh_offset
 from pff.core.screen.guide import Guide, gate_m, rebase, take_reading, unremarked_m
-from pff.core.screen.limits import LONG_AGO, Limits, is_reading
+from pff.core.screen.limits import Limits, is_reading
 from pff.core.screen.trust import accept, book_step, doubt, settle, taken_off_m
 from pff.wire.decode import last_digit_m
-
-SHIFTED = 20  # periods; vibration that is misplaced by more is no further wrong
 
 
 @kernel
@@ -55,14 +54,18 @@ def screen_guide(
     limits: Limits,
     reading_m: float,
     group_m: float,
-    fewest: int,
-    most: int,
+    elapsed: tuple[float, float, float],
     others_move: bool,
     counts: Counts,
 ) -> None:
-    """Take in a reading and its group delay, from `fewest` to `most` periods after the last packet's."""
+    """Take in a reading and its group delay.
+
+    `elapsed` is the periods since the last packet, what its other stamp would add, and their usual error.
+    """
+    periods, more, slop = elapsed
     value_m, present = reading_m - taken_off_m(guide.trust, limits), is_reading(reading_m)
-    _pass_time(guide, fewest if most == fewest else _elapsed(guide, value_m, fewest, most))
+    pass_time(guide, periods)
+    guide.uneven, guide.open = abs(more), guide.open + (more if abs(more) > slop else 0.0)
     counts.guide_lost += not (present or guide.lost)
     guide.lost, guide.believed = not present, False
     if not present:
@@ -72,10 +75,12 @@ def screen_guide(
     if guide.unmoved and not guide.stillness.repeats:  # what went before was not its star's motion
         restart(guide.track)
         guide.unsettled = True
+    if guide.open:
+        settle_time(guide, limits, value_m, slop, counts)
     if limits.enabled:
         _judge(guide, limits, value_m, others_move, counts)
     else:
-        take_reading(guide, value_m, guide.age)
+        take_reading(guide, value_m, guide.age + guide.late)
     if guide.age == 0 and limits.enabled and (guide.trust.step_m or is_reading(group_m)):
         _reconsider(guide, limits, reading_m - group_m, counts)
     held = guide.trust.step_m != 0.0 and not guide.trust.accepted
@@ -84,17 +89,10 @@ def screen_guide(
 
 
 @inlined
-def _pass_time(guide: Guide, periods: int) -> None:
-    guide.age, guide.unread = min(guide.age + periods, LONG_AGO), min(guide.unread + periods, LONG_AGO)
-    guide.unbelieved = min(guide.unbelieved + periods, LONG_AGO)
-    guide.group.unheard = min(guide.group.unheard + periods, LONG_AGO)
-
-
-@inlined
 def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, counts: Counts) -> None:
     track, stillness, departed = guide.track, guide.stillness, guide.departure.count > 0
     allowed_m = gate_m(guide, guide.age)
-    guide.innovation_m = innovation(track, value_m, guide.age) if track.known >= 0 else 0.0
+    guide.innovation_m = innovation(track, value_m, guide.age + guide.late) if track.known >= 0 else 0.0
     guide.test_ratio = abs(guide.innovation_m) / allowed_m
     sigma_m = allowed_m * (1 / GATE) + track.digit_m
     note_lull(stillness, stillness.last_m, guide.innovation_m, sigma_m, departed)
@@ -115,7 +113,7 @@ def _judge(guide: Guide, limits: Limits, value_m: float, others_move: bool, coun
         guide.sigma_m = sigma_m
     elif allowed_m < inf:  # a new motion may have begun in the gap
         guide.wake_m = max(guide.wake_m, 2.0 * abs(guide.innovation_m))
-    take_reading(guide, value_m, guide.age)
+    take_reading(guide, value_m, guide.age + guide.late)
 
 
 @rare
@@ -144,7 +142,10 @@ def _ask_forecast(guide: Guide, limits: Limits, allowed_m: float, counts: Counts
 def _extend(guide: Guide, limits: Limits, value_m: float) -> None:
     departure, guide.unsettled = guide.departure, True
     usual_m = unremarked_m(guide, limits, guide.age - departure.age)
-    extend(departure, limits, guide.age, value_m, guide.innovation_m, gate_m(guide, guide.age), usual_m)
+    allowed_m = gate_m(guide, guide.age)
+    extend(departure, limits, guide.age, guide.late, value_m, guide.innovation_m, allowed_m, usual_m)
+    if departure.count == 1:
+        departure.uneven = guide.uneven
 
 
 @rare
@@ -192,10 +193,14 @@ def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
     """The track goes on as if there had been no step. Then it moves by as much of that as is believed."""
     departure, trust = guide.departure, guide.trust
     shift_m, error_m = departure.shift_m, departure.gate_m + departure.strayed_m
-    before_m, hops = taken_off_m(trust, limits), trust.hops
+    before_m, is_open = taken_off_m(trust, limits), departure.uneven >= 0.5
     counts.guide_glitch += trust.step_m == 0.0
-    if limits.hops:
-        book_step(trust, limits, shift_m, error_m, counts)
+    mistimed = (
+        0.0 < abs(shift_m) - limits.guide_jump_m < blur_m(guide.track, departure.uneven) and not is_open
+    )
+    if limits.hops and not mistimed:
+        hops = trust.hops
+        book_step(trust, limits, shift_m, error_m, is_open, counts)
         if trust.hops != hops and is_heard(guide.group, limits):  # it may have been real motion
             doubt(trust, limits, abs(shift_m) + error_m, counts)
         start_mean(guide.group)
@@ -207,10 +212,10 @@ def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
 @rare
 def _catch_up(guide: Guide, first: int, shift_m: float) -> None:
     """End the departure: the track takes the window's readings from `first` on, and bridges those before."""
-    departure, age = guide.departure, 0
+    departure, time = guide.departure, 0.0
     for at in range(max(first, departure.count - KEPT, 0), departure.count):
-        take_reading(guide, departure.values_m[at % KEPT] - shift_m, departure.ages[at % KEPT] - age)
-        age = departure.ages[at % KEPT]
+        take_reading(guide, departure.values_m[at % KEPT] - shift_m, departure.times[at % KEPT] - time)
+        time = departure.times[at % KEPT]
     departure.peak_m *= shift_m == 0.0  # a step is accounted for
     _close(guide)
 
@@ -244,16 +249,3 @@ def _follows(guide: Guide, limits: Limits) -> bool:
         return guide.age == guide.stillness.repeats == 1 and guide.test_ratio <= 1.0
     fresh = guide.departure.age == guide.age and not guide.unlocked
     return fresh and is_followed(guide.departure, limits)
-
-
-@rare
-def _elapsed(guide: Guide, value_m: float, fewest: int, most: int) -> int:
-    """A clock that steps and an instrument that pauses give the same stamps. The reading tells them apart."""
-    track, soon, late = guide.track, guide.age + fewest, guide.age + most
-    soon_m, late_m = abs(innovation(track, value_m, soon)), abs(innovation(track, value_m, late))
-    fits = guide.departure.count == 0 and not guide.stillness.frozen and soon_m <= gate_m(guide, soon)
-    paused = max(late_m, 0.4 * gate_m(guide, soon)) < soon_m and gate_m(guide, late) < 4.0 * gate_m(
-        guide, soon
-    )
-    guide.wake_m += track.filters[HOLD].sigma_m * min(most - fewest, SHIFTED)  # in case it does not
-    return fewest if fits and not paused else most

@@ -59,8 +59,13 @@ def settle(trust: Trust, limits: Limits, off_m: float, gate_m: float, counts: Co
 
 
 @rare
-def book_step(trust: Trust, limits: Limits, shift_m: float, gate_m: float, counts: Counts) -> None:
-    """Repair whole fringes, drop a step that has been undone, follow one that may be real, or else hold."""
+def book_step(
+    trust: Trust, limits: Limits, shift_m: float, gate_m: float, is_open: bool, counts: Counts
+) -> None:
+    """Repair whole fringes, drop a step that has been undone, follow one that may be real, or else hold.
+
+    Any step may be real if it came while the elapsed time `is_open`.
+    """
     step_m, error_m = trust.step_m + shift_m, trust.step_error_m + gate_m
     repairable = gate_m < WHOLE * limits.wavelength_m and abs(step_m) < MOST_HOPS * limits.wavelength_m
     hops = int(np.rint(step_m / limits.wavelength_m)) if repairable else 0
@@ -70,7 +75,7 @@ def book_step(trust: Trust, limits: Limits, shift_m: float, gate_m: float, count
         repair(trust, hops, left_m if abs(left_m) > gate_m / PLAIN else 0.0, counts)
         return
     trust.step_m, trust.step_error_m = step_m, error_m
-    if abs(shift_m) < PLAIN * gate_m and not held:
+    if (is_open or abs(shift_m) < PLAIN * gate_m) and not held:
         accept(trust, limits, counts)
     else:
         trust.accepted = False
