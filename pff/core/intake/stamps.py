@@ -45,6 +45,7 @@ def case_of(
     counted, elapsed_ns = seq - clock.seq, t_ns - clock.offset_ns - clock.at_ns
     timed = round(min(max(elapsed_ns / clock.period_ns, -1e15), 1e15))
     slipped = may_slip and timed == 1 and 0 <= counted <= 2 + clock.period_ns / frame_ns
+    slipped &= abs(elapsed_ns - clock.period_ns) <= tolerance_ns(clock)
     slipped |= timed < 0 and counted <= 0 and abs(counted - timed) == 1  # a packet from before a slip
     one_wrap = (
         0 < timed - counted <= 2 * max(abs(seq), abs(clock.seq), 2)

@@ -40,7 +40,7 @@ class Timeline(Record):
 def place(line: Timeline, index: int, packet: Packet, links: int, counts: Counts) -> float:
     """File a packet in its stream. Returns its time; NaN if it is held, or has come before."""
     stream = line.streams[index]
-    case, periods = _case(line, index, packet.seq, packet.t_ns)
+    case, periods = _case(line, index, packet.seq, packet.t_ns, line.front_ns)
     clock = stream.clock
     uneven_ns = packet.t_ns - clock.t_ns - periods * clock.period_ns
     if (
@@ -66,16 +66,16 @@ def _is_off_grid(line: Timeline, clock: Clock, uneven_ns: float) -> bool:
 
 
 @inlined
-def _case(line: Timeline, index: int, seq: int, t_ns: int) -> tuple[int, int]:
+def _case(line: Timeline, index: int, seq: int, t_ns: int, front_ns: float) -> tuple[int, int]:
     stream, frame_ns = line.streams[index], line.streams[GAUGES].clock.period_ns
-    reach_ns = line.front_ns + NEAR * stream.clock.period_ns
+    reach_ns = front_ns + NEAR * stream.clock.period_ns
     return case_of(stream.clock, seq, t_ns, reach_ns, frame_ns, not stream.holds)
 
 
 @rare
 def _place_odd(line: Timeline, index: int, packet: Packet, links: int, counts: Counts) -> float:
     stream, held = line.streams[index], line.streams[index].held
-    case, periods = _case(line, index, packet.seq, packet.t_ns)
+    case, periods = _case(line, index, packet.seq, packet.t_ns, line.front_ns)
     if stream.found and case == Case.OLD.value and not _may_be_new_run(line, stream, packet.seq, -periods):
         return nan if index == TICKS else _take_old(stream, packet, links, -periods, counts)
     if stream.found and _is_from_before_step(line, stream, packet):
@@ -223,11 +223,11 @@ def take_held(line: Timeline, index: int, counts: Counts) -> float:
 def _jump(line: Timeline, index: int, counts: Counts) -> None:
     """Put the held packet at the time that its case gives, or where another stream already is."""
     stream, clock, held = line.streams[index], line.streams[index].clock, line.streams[index].held
-    case, periods = _case(line, index, held.seq, held.t_ns)
+    case, periods = _case(line, index, held.seq, held.t_ns, held.at_ns)
     counted, was_ns = held.seq - clock.seq, clock.at_ns
     if 0 < counted <= REACH and clock.stamps and (index != GUIDES or line.paired or counted == 1):
         _note_spacing(line, index, held.t_ns, counted, counts)
-        case, periods = _case(line, index, held.seq, held.t_ns)
+        case, periods = _case(line, index, held.seq, held.t_ns, held.at_ns)
     elapsed_ns, other_ns = _elapsed_ns(stream, case, periods)
     agree = case <= Case.AFTER_LOSS.value
     if case == Case.NEXT.value and _is_off_grid(line, clock, other_ns - elapsed_ns):

@@ -45,7 +45,7 @@ def settle_time(guide: Guide, limits: Limits, value_m: float, slop: float, count
     allowed_m = gate_m(guide, guide.age)
     explained = allowed_m < abs(miss_m) <= allowed_m + slop_m + blurred_m
     if explained and abs(miss_m) > max(allowed_m + slop_m, limits.guide_jump_m) and limits.hops:
-        doubt(guide.trust, limits, abs(miss_m) + allowed_m, counts)
+        doubt(guide.trust, limits, abs(miss_m) + allowed_m + blurred_m, counts)
     track.slack_m += abs(miss_m) * explained
     shift_m = _forecast_m(guide, part) - _forecast_m(guide, 0.0) + miss_m * explained
     rebase(guide, shift_m)

@@ -96,7 +96,8 @@ def _learn_noise(group: GroupDelay, offset_m: float, most_m: float) -> None:
     step_m = SIZE_TO_SIGMA * min(abs(offset_m - group.last_m), most_m) / sqrt(2)
     group.step_m += (step_m + 1e-20 - group.step_m) * share
     spread_m = min(SIZE_TO_SIGMA * abs(offset_m - group.recent_m), CLIP * max(group.spread_m, group.step_m))
-    group.spread_m += (spread_m + 1e-20 - group.spread_m) * share
+    if group.above_m + group.below_m == 0.0:  # or this may be a slow hop
+        group.spread_m += (spread_m + 1e-20 - group.spread_m) * share
     alike = min(max(2.0 * (group.spread_m / group.step_m) ** 2 - 1.0, 1.0), MOST_ALIKE)  # as for AR(1) noise
     group.noise_m = max(group.spread_m * sqrt(alike), group.step_m)
 

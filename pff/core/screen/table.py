@@ -192,13 +192,11 @@ def _regain_lock(guide: Guide, limits: Limits, off_m: float, allowed_m: float, c
 def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
     """The track goes on as if there had been no step. Then it moves by as much of that as is believed."""
     departure, trust = guide.departure, guide.trust
-    shift_m, error_m = departure.shift_m, departure.gate_m + departure.strayed_m
+    shift_m, blurred_m = departure.shift_m, blur_m(guide.track, departure.uneven)
     before_m, is_open = taken_off_m(trust, limits), departure.uneven >= 0.5
+    error_m = departure.gate_m + departure.strayed_m + blurred_m * is_open
     counts.guide_glitch += trust.step_m == 0.0
-    mistimed = (
-        0.0 < abs(shift_m) - limits.guide_jump_m < blur_m(guide.track, departure.uneven) and not is_open
-    )
-    if limits.hops and not mistimed:
+    if limits.hops and (is_open or not 0.0 < abs(shift_m) - limits.guide_jump_m < blurred_m):
         hops = trust.hops
         book_step(trust, limits, shift_m, error_m, is_open, counts)
         if trust.hops != hops and is_heard(guide.group, limits):  # it may have been real motion
