@@ -53,6 +53,7 @@ class Adapter:
         self._steps = ClockSteps(self._period_ns)
         self._newest: Command | None = None
         self._unread = False
+        self._skips: dict[str, tuple[int, int]] = {}  # the newest count, and how many were skipped before it
 
     def wait_for_loop(self, timeout_s: float = 60.0) -> None:
         """Return once both paths are up. What is sent before that is lost."""
@@ -72,20 +73,34 @@ class Adapter:
     def frames(self) -> Iterator[tuple[int, int]]:
         """Wake at each frame and yield its `seq` and `t_ns`, for hardware that has no frame clock.
 
-        Both come from the host's monotonic clock, so all processes on one host agree on them.
-        A frame that a slow driver overran is skipped.
+        Both come from the host's monotonic clock, so all processes on one host agree on them. With
+        `loop.stamps = "exact"`, `t_ns` is the time of waking. A frame that the host or a slow driver overran
+        is skipped, and the next packet says so.
         """
-        return _ticks(self._period_ns, 0)
+        return self._ticks("frames", self._period_ns, 0)
 
     def guide_frames(self, phase_s: float = 0.0) -> Iterator[tuple[int, int]]:
         """The same at `guides.rate_hz`, with a count of its own, for the process that reads the guides."""
-        return _ticks(round(1e9 / self.config.guide_rate_hz), round(phase_s * 1e9))
+        return self._ticks("guides", round(1e9 / self.config.guide_rate_hz), round(phase_s * 1e9))
+
+    def _ticks(self, name: str, period_ns: int, phase_ns: int) -> Iterator[tuple[int, int]]:
+        last = None
+        while True:
+            time.sleep((period_ns - (time.monotonic_ns() - phase_ns) % period_ns) * 1e-9)
+            woke_ns = time.monotonic_ns()
+            seq = (woke_ns - phase_ns) // period_ns
+            if seq != last:
+                self._skips[name], last = (seq, 0 if last is None else seq - last - 1), seq
+                yield seq, woke_ns if self.config.loop.stamps == "exact" else seq * period_ns + phase_ns
+
+    def _skipped(self, name: str, seq: int) -> int:
+        newest, count = self._skips.get(name, (None, 0))
+        return count if seq == newest else 0
 
     def metrology(self, seq: int, t_ns: int, links_m: Iterable[Reading]) -> None:
         """Each link's change in length since the tile began, in the order of `truss.links`."""
-        self._send(
-            Metrology(int(seq), int(t_ns), _readings("links_m", links_m, len(self.config.truss.links)))
-        )
+        readings = _readings("links_m", links_m, len(self.config.truss.links))
+        self._send(Metrology(int(seq), int(t_ns), readings, self._skipped("frames", seq)))
         self._steps.note(int(seq), int(t_ns), time.monotonic_ns())
 
     def guide(
@@ -102,7 +117,11 @@ class Adapter:
         `t_ns` is the middle of its exposure, on the metrology's clock.
         """
         group = None if group_delays_m is None else _readings("group_delays_m", group_delays_m, 2)
-        self._send(Guide(int(seq), int(t_ns), _readings("delays_m", delays_m, 2), _reading(roll_m), group))
+        readings, skipped = (
+            _readings("delays_m", delays_m, 2),
+            self._skipped("guides", seq) or self._skipped("frames", seq),
+        )
+        self._send(Guide(int(seq), int(t_ns), readings, _reading(roll_m), group, skipped))
 
     def science(self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None) -> None:
         """The measured science delay, for the recording; the delay line's position, for `hwsim verify`."""
@@ -147,14 +166,6 @@ class Adapter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _ticks(period_ns: int, phase_ns: int) -> Iterator[tuple[int, int]]:
-    while True:
-        seq = (time.monotonic_ns() - phase_ns) // period_ns + 1
-        t_ns = seq * period_ns + phase_ns
-        time.sleep(max(0, t_ns - time.monotonic_ns()) * 1e-9)
-        yield seq, t_ns
 
 
 def _reading(value: Reading) -> float | None:

@@ -9,6 +9,7 @@ from pff.config import Config
 
 MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 MAX_GUIDE_FRAMES = 1000  # between guide samples, and from one to its packet
+MOST_UNEVEN = 0.1  # of a period
 MIN_WRAP_FRAMES = 100
 NAMED_STAGES = ("motor", "voice_coil", "piezo")
 
@@ -20,6 +21,10 @@ def hardware_conflicts(flight: Config, guides: Guides, clock: Clock, line: Delay
     yield from _of_guides(guides, guides.rate_hz or flight.guide_rate_hz, rate_hz)
     if clock.jitter_s * rate_hz > 0.25:
         yield "clock.jitter_s", f"must be at most a quarter of a period, {0.25 / rate_hz:g} s"
+    if clock.uneven_s * rate_hz > MOST_UNEVEN:
+        yield "clock.uneven_s", f"must be at most a tenth of a period, {MOST_UNEVEN / rate_hz:g} s"
+    if clock.uneven_s and clock.jitter_s:
+        yield "clock.uneven_s", "gives true stamps, and clock.jitter_s noisy ones; keep one"
     if clock.wrap_s is not None and clock.wrap_s * rate_hz < MIN_WRAP_FRAMES:
         yield "clock.wrap_s", f"must be at least {MIN_WRAP_FRAMES} frames, {MIN_WRAP_FRAMES / rate_hz:g} s"
     slowest_s = max(stage.delay_s for stage in line.in_order)

@@ -150,6 +150,7 @@ class Clock(Section, frozen=True):
     latency_s: Small = 0.0  # from a sample to its packets leaving
     turnaround_s: Small | None = None  # from there to the command, in lockstep; real time measures it
     jitter_s: Small = 0.0  # rms error of each packet's t_ns; the samples themselves stay even
+    uneven_s: Small = 0.0  # rms by which each period truly differs from the rest; its stamps say so
     seq_bits: Annotated[int, Meta(ge=2, le=62)] | None = None  # the width of the counters, which then wrap
     wrap_s: Annotated[float, Meta(ge=0.1, le=4e9)] | None = None  # at which t_ns goes back to 0
 

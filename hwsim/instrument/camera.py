@@ -13,6 +13,12 @@ LAGRANGE = np.linalg.inv(np.vander(np.arange(NODES) - MIDDLE))  # from powers to
 ROUNDING = 6  # digits of a frame
 
 
+def lagrange(places: np.ndarray) -> np.ndarray:
+    """The weights of NODES steps of the truth, for each place that is counted from the first of them."""
+    powers = np.vander((places - MIDDLE).ravel(), NODES).reshape(*places.shape, NODES)
+    return np.einsum("...p,pn->...n", powers, LAGRANGE)
+
+
 class Camera:
     """A sample's time is the middle of its exposure. It belongs to the first frame that follows its end."""
 
@@ -28,6 +34,7 @@ class Camera:
         self._recent_m = np.zeros((math.ceil((2 * self._reach + 1) * self._steps), 3))
         count = 2 + math.ceil(2 * self._half * self._steps) if self._half else 1
         self._instants, self._weights = np.polynomial.legendre.leggauss(min(count, 64))
+        self.is_framed = self.period == 1 and not self.interpolates  # it samples when the gauges do
         self.locked_at = 0  # the frame at which the tile began
 
     @property
@@ -67,8 +74,7 @@ class Camera:
         places = (times[:, None] + self._half * self._instants) * self._steps
         # No node is taken from a later frame, which may not have been made yet.
         bases = np.minimum(np.floor(places) - NODES // 2 + 1, (frames[:, None] + 1) * self._steps - NODES)
-        powers = np.vander((places - bases - MIDDLE).ravel(), NODES).reshape(*places.shape, NODES)
-        weights = np.einsum("sip,pn->sin", powers, LAGRANGE) * (self._weights[:, None] / 2)
+        weights = lagrange(places - bases) * (self._weights[:, None] / 2)
         nodes_m = known_m[bases.astype(int)[..., None] + np.arange(NODES) - start]
         readings_m[frames - first] = np.einsum("sin,sing->sg", weights, nodes_m)
 

@@ -5,7 +5,7 @@ from math import floor
 from hwsim.instrument.ordering import fence
 from hwsim.instrument.state import Frame, Instrument, Rings
 from pff.compiled.jit import entry, kernel
-from pff.compiled.vectors import dot, store, vec
+from pff.compiled.vectors import add, dot, store, vec
 
 REACH = 3  # steps to either side that the truth is interpolated from
 
@@ -16,7 +16,8 @@ def grade(instrument: Instrument, rings: Rings, first: int, end: int) -> None:
     mask = len(rings.frames) - 1
     for index in range(first, end):
         frame = rings.frames[index & mask]
-        store(frame.moved_m, vec(rings.moved_m[index & mask, 0, frame.baseline]))
+        moved_m = vec(rings.moved_m[index & mask, 0, frame.baseline])
+        store(frame.moved_m, add(moved_m, vec(frame.early_m[frame.baseline])))
         if frame.answers == 0:
             continue
         rest_m = dot(vec(frame.star), vec(instrument.rest_m[frame.baseline])) + frame.constant_m

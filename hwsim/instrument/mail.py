@@ -76,6 +76,7 @@ class PostOffice:
             np.zeros((len(frames), len(KINDS))),
             *(np.repeat(column[:, None], len(KINDS), axis=1) for column in columns),
         )
+        mail.t_ns[:, SCIENCE] += frames["early_ns"]  # the fringe is measured on time
         mail.late[:, TICK] = min(scenario.flight.loop.cutoff_periods, 0.999)
         repeat = scenario.guides.repeat
         source = index if repeat == "never" else self._camera.newest(index)

@@ -1,6 +1,7 @@
 """What the sensors read: the true truss and stars, with noise, offsets and constant terms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from hwsim import settings
 from hwsim.instrument.camera import Camera
 from hwsim.instrument.disturbances import rough_sin
 from hwsim.instrument.mechanics import GUIDE, ROLL, Structure, measure
+from hwsim.instrument.motion import steps_per_frame
+from hwsim.instrument.pace import Pace
 from hwsim.instrument.randomness import stream
 from hwsim.scenario import Scenario
 from pff import geometry
@@ -51,7 +54,7 @@ class Sensors:
         fiducials_m += errors.fiducials_m * stream(scenario.seed, "survey").standard_normal(fiducials_m.shape)
         self._ends = np.array([truss.science, truss.auxiliary, truss.guide, truss.roll, *truss.links]) - 1
         self.spans_m = fiducials_m[self._ends[:, 1]] - fiducials_m[self._ends[:, 0]]
-        links = len(truss.links)
+        links, self._pace = len(truss.links), Pace(scenario, steps_per_frame(scenario.flight.loop.rate_hz))
         self.camera, exposure_s = Camera(scenario), scenario.guides.exposure_s
         guides_m = guide_noise_m(scenario.guides, 1 / exposure_s if exposure_s else self.camera.rate_hz)
         self._noise_m = np.array([scenario.roll.noise_m, *guides_m, *[scenario.gauges.noise_m] * links])
@@ -70,19 +73,21 @@ class Sensors:
         self._at_rest_m[3:] += self._last_m
         self._lock_on(guide_stars, roll_axis, self._scenario.guides.offset_m or TILE_OFFSET_M, 0.0)
 
-    def read(self, poses: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def read(self, poses: np.ndarray, frames: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each frame's readings and group delays, and the science baselines' true motion at each pose."""
-        gauges = self._scenario.gauges
+        gauges, times_s = self._scenario.gauges, frames["time_s"]
+        first = round(times_s[0] * self._scenario.flight.loop.rate_hz)
         moved_m, readings_m = np.empty((len(poses), 2, 3)), np.empty((len(times_s), len(self._noise_m)))
         guides_m = np.empty((len(poses) * self.camera.interpolates, 3))
         measure(self._structure, np.ascontiguousarray(poses.T), moved_m, guides_m, readings_m)
+        if self._scenario.clock.uneven_s:
+            self._read_early(poses, frames, first, moved_m, readings_m)
         if self.camera.interpolates:
-            first = round(times_s[0] * self._scenario.flight.loop.rate_hz)
             self.camera.expose(first, guides_m, readings_m[:, :3])
         self._last_m = readings_m[-1, 3:].copy()
         readings_m += self._at_rest_m
         readings_m[:, 1:3] += np.outer(times_s, self._scenario.errors.constants_m_s[:2])
-        group_delays_m = self._group_delays_m(readings_m[:, 1:3], times_s)
+        group_delays_m = self._group_delays_m(readings_m[:, 1:3], first)
         if gauges.cyclic_m:
             turns = 2 / gauges.wavelength_m * readings_m[:, 3:] + self._cyclic_turns
             readings_m[:, 3:] += gauges.cyclic_m * rough_sin(turns)
@@ -90,12 +95,22 @@ class Sensors:
             readings_m += self._noise_m * self._random.standard_normal(readings_m.shape)
         return readings_m, group_delays_m, moved_m
 
-    def _group_delays_m(self, true_m: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    def _read_early(
+        self, poses: np.ndarray, frames: Any, first: int, moved_m: np.ndarray, readings_m: np.ndarray
+    ) -> None:
+        """Guides with a rate of their own keep to it."""
+        frames["early_ns"], sampled = self._pace.sample(poses, first - self.camera.locked_at)
+        then_m, read_m = np.empty((len(frames), 2, 3)), np.empty_like(readings_m)
+        measure(self._structure, np.ascontiguousarray(sampled.T), then_m, np.empty((0, 3)), read_m)
+        frames["early_m"] = then_m - moved_m[:: len(poses) // len(frames)]
+        moved = slice(0 if self.camera.is_framed else 3, None)
+        readings_m[:, moved] = read_m[:, moved]
+
+    def _group_delays_m(self, true_m: np.ndarray, first: int) -> np.ndarray:
         """They have their own noise and zero, and follow the star whatever fringe the tracker is on."""
         guides, found_m = self._scenario.guides, np.full(true_m.shape, np.nan)
         if guides.group_delay_noise_m is not None:
-            first = round(times_s[0] * self._scenario.flight.loop.rate_hz)
-            rows = self.camera.every(guides.group_delay_every, first, first + len(times_s)) - first
+            rows = self.camera.every(guides.group_delay_every, first, first + len(true_m)) - first
             noise_m = guides.group_delay_noise_m * self._group_noise.standard_normal((len(rows), 2))
             found_m[rows] = true_m[rows] + guides.group_delay_bias_m + noise_m
         return found_m

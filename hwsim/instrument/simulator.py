@@ -114,7 +114,7 @@ class Simulator:
         if any(fault.event.fault == "instrument_restart" and fault.end == first for fault in self._faults):
             self._restart(first)
         acting = faults.during(self._faults, first, end)
-        readings_m, group_delays_m, moved_m = self._sensors.read(self._poses(first, count, acting), times_s)
+        readings_m, group_delays_m, moved_m = self._sensors.read(self._poses(first, count, acting), frames)
         for fault, rows, ages in acting:
             faults.misread(fault, rows, ages, readings_m, scenario)
         rings.readings_m[slots], rings.moved_m[slots] = readings_m, moved_m.reshape(count, self.steps, 2, 3)

@@ -50,6 +50,7 @@ class Stamper:
         seqs = self._next_seqs[:, None] + np.cumsum(counted, axis=1) - counted + slipped
         self._next_seqs += counted.sum(axis=1)
         stamps_ns = clock_ns + self._jitter_ns(len(frames))
+        stamps_ns[: 1 + self._camera.is_framed] -= frames["early_ns"]
         stamps_ns[1, sampled - first] += np.rint((times - sampled) * self._period_ns).astype(np.int64)
         if self._clock.seq_bits:
             seqs &= (1 << self._clock.seq_bits) - 1

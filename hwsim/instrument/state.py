@@ -57,6 +57,8 @@ class Frame(Record):
     seq: int
     t_ns: int  # what the instrument's clock truly read
     stamp_ns: int  # and what the metrology packet says, with its jitter
+    early_ns: int  # by how much its sample was taken before that
+    early_m: Annotated[Floats, 2, 3]  # both true baselines then, less what they are at `t_ns`
     stepped: int  # the last frame before the clock's newest step; -1 if it has made none
     guide_time: float  # in frames, of the guide sample that was taken in this frame; NaN if none was
     guide_seq: int

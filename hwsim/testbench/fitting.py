@@ -58,6 +58,9 @@ def _fit_hardware(data: Table, before: Config, flight: Config, difficulty: Diffi
     # The lead is there to make up for a latency, so the instrument is given that latency.
     extra_s = _spare_s(flight) - _spare_s(before)
     data["clock"]["latency_s"] = float(np.clip(data["clock"]["latency_s"] + extra_s, 0, 1))
+    if data["clock"]["uneven_s"] or data["clock"]["jitter_s"]:  # the loop is told which kind these stamps are
+        data["flight"]["loop"]["stamps"] = before.loop.stamps
+        data["clock"]["uneven_s"] *= min(before.loop.rate_hz / flight.loop.rate_hz, slow)
     line = data["delay_line"]
     line["timeout_s"] *= slow
     if (flight.truss, flight.tile) != (before.truss, before.tile):

@@ -90,7 +90,9 @@ def _fill_frames(frames: Frames, config: Config, lockstep: bool) -> None:
         period_ns = 1e9 / config.guide_rate_hz if index == GUIDES else frames.period_ns
         stream.clock.period_ns = stream.clock.spacing_ns = period_ns
         stream.clock.jitter_ns, stream.order[:] = period_ns / 8, np.inf  # at first, any jitter is allowed
-        stream.clock.exact = config.loop.stamps == "exact"
+        stream.clock.exact, stream.clock.frames = config.loop.stamps == "exact", period_ns / frames.period_ns
+        # Slow guides are matched by their fitted times, so even a small step has to be taken off those.
+        stream.clock.loose_ns = line.margin_ns * (line.paired or stream.clock.exact)
 
 
 def _fill_tracks(state: State, config: Config) -> None:

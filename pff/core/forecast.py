@@ -5,7 +5,8 @@ from math import sqrt
 from pff.compiled.jit import inlined, kernel
 from pff.core.intake.clock import grid_ns, phase_error_ns
 from pff.core.intake.frames import guide_period_ns
-from pff.core.intake.timeline import GAUGES, GUIDES, UNKNOWN_NS, count_alike
+from pff.core.intake.stamps import UNKNOWN_NS
+from pff.core.intake.timeline import GAUGES, GUIDES, count_alike
 from pff.core.predict.track import UNKNOWN_M, add_changes, blur_m, change
 from pff.core.screen.bound import forecast_error_m, gauges_error_m, sensor_error_m
 from pff.core.screen.guide import expected, offset

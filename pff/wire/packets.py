@@ -27,6 +27,7 @@ class Metrology(Message):
     seq: int
     t_ns: int
     links_m: list[float | None]
+    skipped: int = 0  # counts just before this one that the sender left out, since it was late for them
 
 
 class Guide(Message):
@@ -35,6 +36,7 @@ class Guide(Message):
     delays_m: list[float | None]
     roll_m: float | None = None  # left out when None; NaN says that the roll sensor has no reading
     group_delays_m: list[float | None] | None = None  # noisy, but free of whole fringes
+    skipped: int = 0
 
 
 class Science(Message):

@@ -7,6 +7,7 @@ from hwsim.testbench.verify.streams import Clock, Stream
 from pff.config import Config
 
 RATE_TOLERANCE = 0.01
+FEW_SKIPPED = 0.1  # of the samples. The loop coasts through so many
 WORST_JITTER = 0.2  # of a period
 WORST_DRIFT_PPM = 1000  # a crystal is good to 100
 STRETCHES = 10  # the capture is cut into these, and the promptest packet of each stands for it
@@ -27,10 +28,19 @@ def sequence(kind: str, stream: Stream) -> Finding:
         jumps = some(f"{step - 1:+.0f}" for step in steps[steps != 1])
         message = f"the counter of `{kind}` slips by {jumps} while its stamps run on evenly; {where}"
         return Finding("sequence", "fail", message)
+    skipped = np.array([packet.get("skipped", 0) for packet in stream.packets[1:]])
+    if (steps == 1 + skipped).all():
+        why = "The host or the driver overran them: lower the rate, or give the driver a real-time priority"
+        count = f"{skipped.sum()} of {np.ptp(seq) + 1:.0f} samples"
+        message = f"the sender of `{kind}` was too late for {count}, and skipped them; {where}"
+        return Finding(
+            "sequence", "warn" if skipped.sum() <= FEW_SKIPPED * len(seq) else "fail", f"{message}. {why}"
+        )
     distinct = len(np.unique(seq))
-    lost = int(np.ptp(seq)) + 1 - distinct
+    lost = max(int(np.ptp(seq)) + 1 - distinct - int(skipped.sum()), 0)
     faults = {
         f"{lost} missing, in gaps of up to {np.diff(np.unique(seq)).max(initial=1) - 1:.0f}": lost,
+        f"{skipped.sum()} skipped by a sender that was late": skipped.sum(),
         f"{len(seq) - distinct} repeated": len(seq) - distinct,
         f"{(steps < 0).sum()} out of order": (steps < 0).sum(),
     }
@@ -38,13 +48,18 @@ def sequence(kind: str, stream: Stream) -> Finding:
     return Finding("sequence", "fail", f"`{kind}` packets: {found}; {where}")
 
 
-def jitter(kind: str, stream: Stream, frame_ns: float) -> Finding:
+def jitter(kind: str, stream: Stream, frame_ns: float, config: Config) -> Finding:
     """From the gaps between stamps, each of which has the errors of two."""
     counted = np.diff(stream.seq)
     errors_ns = np.abs(np.diff(stream.t_ns) - stream.period_ns * counted)[counted > 0]
     typical_s = float(np.median(errors_ns)) / 0.6745 / 2**0.5 * 1e-9
     seen = f"the stamps of `{kind}` jitter by {duration(typical_s)} rms"
-    allowed = f"the loop allows {duration(WORST_JITTER * frame_ns * 1e-9)}. Stamp the sample, not the send"
+    if config.loop.stamps == "exact":  # they may be as uneven as the samples are
+        return Finding("stamps", "pass", seen, {"jitter_s": typical_s})
+    allowed = (
+        f"the loop allows {duration(WORST_JITTER * frame_ns * 1e-9)}. Stamp the sample, not the send; "
+        'if the stamps are true, set loop.stamps = "exact"'
+    )
     if typical_s * 1e9 > WORST_JITTER * frame_ns:
         return Finding("stamps", "fail", f"{seen}, and {allowed}", {"jitter_s": typical_s})
     if uneven := int((errors_ns > 2 * WORST_JITTER * frame_ns).sum()):
@@ -70,7 +85,7 @@ def timing(metrology: Stream, clock: Clock, config: Config) -> list[Finding]:
     message = f"frames are stamped at {rate_hz:.5g} Hz, and loop.rate_hz is {config.loop.rate_hz:g}"
     return [
         Finding("rate", "pass" if right else "fail", message, {"rate_hz": rate_hz}),
-        jitter("metrology", metrology, step_ns),
+        jitter("metrology", metrology, step_ns, config),
         *_steps(clock),
         *_clock(t_ns, at_ns, step_ns, config),
     ]

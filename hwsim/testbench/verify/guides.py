@@ -46,7 +46,7 @@ def check_guides(metrology: Stream, guide: Stream, config: Config) -> tuple[list
         seen += f", {duration(figures['phase_s'])} after a frame"
     findings += [Finding("guide rate", "pass", f"{seen}, and guides.rate_hz is {told_hz:g}", figures)]
     if not restamped:
-        findings += [cadence.jitter("guide", samples, frame_ns)]
+        findings += [cadence.jitter("guide", samples, frame_ns, config)]
     return [*findings, _age(metrology, samples, config)], samples
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from hwsim.testbench.verify import cadence, delayline, group_delays, guides, readings, scales
+from hwsim.testbench.verify import cadence, delayline, group_delays, guides, readings, scales, unevenness
 from hwsim.testbench.verify.findings import Finding, some
 from hwsim.testbench.verify.spelling import SENSORS, Captured, Fields, precision, sort_out
 from hwsim.testbench.verify.streams import Clock, Series, Stream
@@ -42,6 +42,7 @@ def check_instrument(
     if len(links.t_s) and len(delays.t_s):
         rolls_m = np.array([p.get("roll_m", 0) for p in samples.packets if len(p["delays_m"]) == 2], float)
         findings += _check_readings(links, delays, rolls_m, _series(science, "delay_m"), config)
+    findings += unevenness.check({"links_m": frames, "delays_m": samples}, config)
     findings += group_delays.check(samples, config)
     if sent is not None:
         asked = _series(clock.stream(sent) if sent else None, "delay_m")

@@ -44,6 +44,7 @@ STAMP = {"seq": "a whole number", "t_ns": "a whole number"}
 OPTIONAL = {
     "roll_m",
     "group_delays_m",
+    "skipped",
     "position_m",
     "target",
     "baseline",
@@ -52,12 +53,13 @@ OPTIONAL = {
     "path_step_ns",
 }
 SENSORS = {
-    "metrology": STAMP | {"links_m": "an array of numbers"},
+    "metrology": STAMP | {"links_m": "an array of numbers", "skipped": "a whole number"},
     "guide": STAMP
     | {
         "delays_m": "an array of numbers",
         "roll_m": "a number or nil",
         "group_delays_m": "an array of numbers",
+        "skipped": "a whole number",
     },
     "science": STAMP | dict.fromkeys(["delay_m", "position_m"], "a number or nil"),
     "tick": STAMP,

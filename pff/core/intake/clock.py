@@ -20,6 +20,8 @@ DRIFT, EXACT_DRIFT = 2e-3, 2e-2  # of the period: less is not worth learning the
 
 class Clock(Record):
     exact: bool  # its stamps are the true times. Otherwise the samples are even, and their times are fitted
+    loose_ns: float  # a stamp that is no further off still follows on, however even the others are
+    frames: float  # to each of its samples
     seq: int  # the newest sample's stamps
     t_ns: int
     offset_ns: int

@@ -10,11 +10,12 @@ import numpy as np
 
 from pff.compiled.jit import Record, inlined, kernel, rare
 from pff.core.events import Counts
+from pff.core.intake.admission import admit, carries_on, is_held, take_held, witness
 from pff.core.intake.clock import grid_ns
 from pff.core.intake.pairing import Pairing, is_repeat
 from pff.core.intake.stamps import REACH
 from pff.core.intake.stream import RING, recall
-from pff.core.intake.timeline import GAUGES, GUIDES, TICKS, Timeline, carries_on, place, take_held, witness
+from pff.core.intake.timeline import GAUGES, GUIDES, TICKS, Timeline
 from pff.wire.decode import GUIDE, METROLOGY, Packet
 
 STREAK = 3  # late frames in a row that prove that the instrument has fallen behind
@@ -52,7 +53,7 @@ def collect(frames: Frames, packet: Packet, links: int, counts: Counts) -> Heard
     index = GAUGES if packet.type == METROLOGY else GUIDES if packet.type == GUIDE else TICKS
     if index == GUIDES and is_repeat(frames.pairing, line, packet, counts):
         return Heard.NOTHING
-    at_ns = place(line, index, packet, links, counts)
+    at_ns = admit(line, index, packet, links, counts)
     if isnan(at_ns) and _cannot_wait(frames, index, packet):
         at_ns = take_held(line, index, counts)
     frames.period_ns = line.streams[GAUGES].clock.period_ns
@@ -95,8 +96,7 @@ def _cannot_wait(frames: Frames, index: int, packet: Packet) -> bool:
     line, stream = frames.line, frames.line.streams[index]
     alone = index == GAUGES and not line.paired and not line.streams[TICKS].clock.stamps
     whole = (alone and packet.seq != stream.clock.seq) or witness(line, index) >= 0
-    is_held = stream.holds and (stream.held.seq, stream.held.t_ns) == (packet.seq, packet.t_ns)
-    return is_held and whole and (frames.lockstep or carries_on(stream))
+    return is_held(stream, packet) and whole and (frames.lockstep or carries_on(stream))
 
 
 @rare
@@ -125,9 +125,8 @@ def _make_ready(frames: Frames, seq: int, t_ns: int, at_ns: float, index: int, c
 @rare
 def _answer_stray(frames: Frames, packet: Packet) -> Heard:
     """In lockstep even a wild tick is answered. No time passes for it."""
-    ticks, stamps = frames.line.streams[TICKS], (packet.seq, packet.t_ns)
-    is_held = ticks.holds and (ticks.held.seq, ticks.held.t_ns) == stamps
-    if not (frames.lockstep and is_held) or stamps == (frames.seq, frames.t_ns):
+    is_answered = (packet.seq, packet.t_ns) == (frames.seq, frames.t_ns)
+    if is_answered or not (frames.lockstep and is_held(frames.line.streams[TICKS], packet)):
         return Heard.NOTHING
     frames.seq, frames.t_ns, frames.ready = packet.seq, packet.t_ns, True
     return Heard.FRAME

@@ -37,7 +37,7 @@ def is_repeat(pairing: Pairing, line: Timeline, packet: Packet, counts: Counts) 
             _watch(pairing, frames, packet, before_m, counts)
         return False
     if line.paired:
-        return packet.t_ns == clock.t_ns and packet.seq == clock.seq + 1
+        return packet.t_ns == clock.t_ns and packet.seq > clock.seq
     due = packet.t_ns - clock.t_ns > clock.period_ns + 0.9 * frames.period_ns
     return 0 <= since_ns < 0.75 * clock.period_ns and not due
 

@@ -94,6 +94,7 @@ def extend(
     change_m, last_m = moved_m / periods, departure.change_m
     jumped = abs(moved_m) > max(usual_m, ABRUPT * departure.pace_m * periods)
     violent = abs(change_m - last_m) > max(VIOLENT_M, 0.5 * departure.pace_m)
+    # Wild readings have just come back to the forecast, so what leaves it now is something new.
     returned = departure.back == 1 and departure.smooth == 0 and departure.peak_m > limits.guide_jump_m
     departure.age, departure.deviation_m = age, deviation_m
     _note_change(departure, change_m, usual_m / periods)
@@ -101,15 +102,20 @@ def extend(
     if departure.count == 1 and change_m * last_m > 0.0 and not (departure.level or violent):
         departure.abrupt = False  # its first change was only the start of a fast motion
     if jumped or (not departure.level if departure.abrupt else violent or returned):
-        departure.count, departure.abrupt = 0, jumped and abs(deviation_m) > gate_m
-        departure.fastest_m, departure.gentle = abs(change_m), 0
-    departure.times[departure.count % KEPT], departure.values_m[departure.count % KEPT] = age + late, value_m
-    departure.count += 1
+        _open_window(departure, jumped and abs(deviation_m) > gate_m)
+    place, departure.count = departure.count % KEPT, departure.count + 1
+    departure.times[place], departure.values_m[place] = age + late, value_m
     _measure_shift(departure, limits, deviation_m, gate_m)
     _note_place(departure, limits, gate_m, usual_m)
     if is_followed(departure, limits):
         departure.followed_m = deviation_m
         departure.rate_m = min(max(change_m, min(last_m, 0.0)), max(last_m, 0.0))  # the minmod limiter
+
+
+@kernel
+def _open_window(departure: Departure, abrupt: bool) -> None:
+    departure.count, departure.abrupt, departure.gentle = 0, abrupt, 0
+    departure.fastest_m = abs(departure.change_m)
 
 
 @rare

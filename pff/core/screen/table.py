@@ -196,7 +196,8 @@ def _end_with_step(guide: Guide, limits: Limits, counts: Counts) -> None:
     before_m, is_open = taken_off_m(trust, limits), departure.uneven >= 0.5
     error_m = departure.gate_m + departure.strayed_m + blurred_m * is_open
     counts.guide_glitch += trust.step_m == 0.0
-    if limits.hops and (is_open or not 0.0 < abs(shift_m) - limits.guide_jump_m < blurred_m):
+    is_mistimed = not is_open and 0.0 < abs(shift_m) - limits.guide_jump_m < blurred_m
+    if limits.hops and not is_mistimed:
         hops = trust.hops
         book_step(trust, limits, shift_m, error_m, is_open, counts)
         if trust.hops != hops and is_heard(guide.group, limits):  # it may have been real motion

@@ -36,7 +36,7 @@ def random_poses(count, rotation_rad, flex_m):
 
 
 def read(poses, **settings):
-    return Sensors(scenario(**settings)).read(poses, np.arange(len(poses)) / 1000)[::2]
+    return Sensors(scenario(**settings)).read(poses, {"time_s": np.arange(len(poses)) / 1000})[::2]
 
 
 @pytest.mark.parametrize("rotation_rad", [1e-7, 1e-4, 1.5e-3, 0.1])

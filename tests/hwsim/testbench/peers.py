@@ -27,10 +27,12 @@ def distances(places):
     return np.linalg.norm(places[..., TO, :] - places[..., FROM, :], axis=-1)
 
 
-def frames(count, flex_m=1e-6, noise_m=1e-10, seed=1):
+def frames(count, flex_m=1e-6, noise_m=1e-10, seed=1, off_frames=0):
     """Pairs of `metrology` and `guide` maps from a truss that rings in every coordinate."""
     random = np.random.default_rng(seed)
-    places = PLACES + flex_m * np.sin(np.multiply.outer(np.arange(count), random.uniform(0.01, 0.05, (6, 3))))
+    places = PLACES + flex_m * np.sin(
+        np.multiply.outer(np.arange(count) + off_frames, random.uniform(0.01, 0.05, (6, 3)))
+    )
     links = distances(places) - distances(PLACES) + random.normal(0, noise_m, (count, 14))
     delays = (places[:, 4] - places[:, 1]) @ STARS[:2].T + random.normal(0, 20 * noise_m, (count, 2))
     stamps = [{"seq": 50 + k, "t_ns": 7_000_000_000 + k * 1_000_000} for k in range(count)]
