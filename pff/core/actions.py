@@ -64,7 +64,7 @@ def action(kind: Do, index: int = 0, vectors: Sequence[Sequence[float]] = ()) ->
 @entry
 def apply(cycle: Cycle, action: Action) -> Refusal:
     """Directions have been checked by whoever built the action."""
-    state = cycle.state
+    state, cycle.work.foreseen = cycle.state, False
     if action.kind == Do.STANDBY:
         state.tracking = False
     elif action.kind == Do.TRACK:

@@ -8,6 +8,7 @@ from pff.compiled.jit import Bytes, entry
 from pff.compiled.vectors import store, vec
 from pff.core.actions import follow_plan
 from pff.core.events import count_flaw
+from pff.core.fetching import fetch_for_next_frame
 from pff.core.intake.frames import Heard, collect, due_ns, give_up, is_in_step, release
 from pff.core.intake.timeline import GAUGES, GUIDES
 from pff.core.predict.track import SETTLED
@@ -83,3 +84,4 @@ def adapt(cycle: Cycle) -> None:
     review_metrology(cycle)
     state.setpoint.established |= state.solved and state.flex.known >= SETTLED
     release(frames)
+    fetch_for_next_frame(state)

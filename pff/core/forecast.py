@@ -2,7 +2,7 @@
 
 from math import sqrt
 
-from pff.compiled.jit import inlined, kernel
+from pff.compiled.jit import inlined, kernel, rare
 from pff.core.intake.clock import grid_ns, phase_error_ns
 from pff.core.intake.frames import guide_period_ns
 from pff.core.intake.stamps import UNKNOWN_NS
@@ -70,8 +70,8 @@ def lay_path(cycle: Cycle, lead_ns: float) -> None:
 @inlined
 def _flex_ahead(cycle: Cycle) -> float:
     """How many of the flex's periods the frame is past the last solution."""
-    state = cycle.state
-    ahead = (state.frames.line.now_ns - state.flex_ns) / grid_ns(state.frames.line.streams[GAUGES].clock)
+    state, line = cycle.state, cycle.state.frames.line
+    ahead = (line.now_ns - state.flex_ns) / grid_ns(line.streams[GAUGES].clock)
     return ahead if state.flex.uneven else float(round(ahead))
 
 
@@ -82,6 +82,14 @@ def age_doubt_ns(cycle: Cycle) -> float:
     A sample from before a pause or a step of the clock may be from long ago, or from just now. And a stream
     whose clock has stepped alone may instead have fallen behind its counter, as far as one may trail.
     """
+    line, pairing = cycle.state.frames.line, cycle.state.frames.pairing
+    is_one_clock = line.streams[GAUGES].clock.offset_ns == line.streams[GUIDES].clock.offset_ns
+    is_sure = is_one_clock and line.streams[GUIDES].used_ns >= line.opened_ns and not pairing.rate_hz
+    return 0.0 if is_sure else _age_doubt_ns(cycle)
+
+
+@rare
+def _age_doubt_ns(cycle: Cycle) -> float:
     line, pairing = cycle.state.frames.line, cycle.state.frames.pairing
     guides, frame_ns = line.streams[GUIDES], cycle.state.frames.period_ns
     if line.paired and pairing.rate_hz and cycle.state.guides[1].stillness.has_repeated:

@@ -25,6 +25,7 @@ def take_reference(cycle: Cycle, sample: Sample) -> bool:
     if not (fresh and spare >= 0 and is_reading(now_m[0]) and is_reading(now_m[1]) and is_reading(now_m[2])):
         return False
     cycle.unreviewed, state.unchecked.hidden_m, state.unchecked.drift_gain = False, 0.0, 0.0
+    cycle.work.foreseen = False
     for j in range(truss.link_count):
         gauge = state.gauges.each[j]
         gauge.reference_m, gauge.slips = sample.readings_m[j], 0  # without a reading it is lost for this tile

@@ -13,7 +13,7 @@ from pff.core.predict.track import SETTLED, gate, innovation, swing_m, take
 from pff.core.predict.uneven import take_sample
 from pff.core.reference import take_reference
 from pff.core.screen.diagnosis import screen_gauges
-from pff.core.screen.gauges import pass_time, review_gauges
+from pff.core.screen.gauges import foresee, pass_time, review_gauges
 from pff.core.screen.guide import Guide, expected
 from pff.core.screen.history import CREEP_M
 from pff.core.screen.limits import LONG_AGO
@@ -213,4 +213,5 @@ def review_metrology(cycle: Cycle) -> None:
     review(state.flex)
     if cycle.unreviewed:  # last, so that the histories are still in the cache for the next frame
         review_gauges(state.gauges, setup.truss, setup.limits, cycle.work, state.counts)
+        foresee(state.gauges, setup.truss, setup.limits, cycle.work)
     cycle.unreviewed = False

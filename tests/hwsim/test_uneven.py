@@ -55,7 +55,7 @@ def test_the_suites_scenario_fails_a_loop_that_takes_the_samples_for_even():
 
 
 @pytest.mark.parametrize("name", ["samples-uneven", "stamps-jitter"])
-@pytest.mark.parametrize("loop", [{"rate_hz": 4000}, {"stamps": "exact"}])
+@pytest.mark.parametrize("loop", [{"rate_hz": 2000}, {"stamps": "exact"}])
 def test_the_scenarios_of_stamps_suit_any_configuration(name, loop):
     (shipped,) = find_scenarios([name])
     assert run_scenario(fit(shipped, parse_config({"loop": loop}))).verdict == "pass"

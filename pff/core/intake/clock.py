@@ -6,7 +6,7 @@ It is the instrument's clock less an offset, which changes when that clock steps
 
 from math import sqrt
 
-from pff.compiled.jit import Record, inlined, kernel
+from pff.compiled.jit import Record, inlined, rare
 from pff.limits import MAX_RATE_HZ
 
 MEMORY = 1024  # stamps over which the phase is fitted
@@ -77,7 +77,7 @@ def follow(clock: Clock, seq: int, t_ns: int, periods: int) -> None:
     clock.seq, clock.t_ns, clock.uneven_ns = seq, t_ns, uneven_ns
 
 
-@kernel
+@inlined
 def is_respaced(clock: Clock, step_ns: int, samples: int) -> bool:
     """Note that `samples` took `step_ns`. True if they are plainly not spaced as was thought.
 
@@ -89,8 +89,11 @@ def is_respaced(clock: Clock, step_ns: int, samples: int) -> bool:
     allowed_ns = 0.45 * clock.spacing_ns + (EXACT_DRIFT if clock.exact else DRIFT) * expected_ns
     beyond_ns = max(abs(clock.window_ns - expected_ns) - allowed_ns, 0.0)
     odd = beyond_ns**2 > (JITTERS * clock.jitter_ns) ** 2 * clock.window  # uneven periods add in squares
-    if not odd and clock.window < WINDOW:
-        return False
+    return (odd or clock.window >= WINDOW) and _end_window(clock, odd)
+
+
+@rare
+def _end_window(clock: Clock, odd: bool) -> bool:
     period_ns = clock.window_ns / clock.window
     alike = abs(period_ns - clock.odd_ns) < 0.3 * min(abs(period_ns - clock.spacing_ns), period_ns)
     respaced = odd and alike and 1e9 / MAX_RATE_HZ <= period_ns <= 1e10

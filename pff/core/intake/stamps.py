@@ -45,8 +45,8 @@ def case_of(clock: Clock, seq: int, t_ns: int, reach_ns: float, may_slip: bool) 
 def elapsed_ns(clock: Clock, case: int, seq: int, t_ns: int, periods: int) -> tuple[float, float]:
     """The time since the clock's newest sample, and what the stamps allow it to be instead."""
     timed_ns = float(t_ns - clock.t_ns)
-    counted_ns = (periods if case in (NEXT, AFTER_LOSS) else seq - clock.seq) * clock.period_ns
-    if case in (NEXT, AFTER_LOSS, OPEN):
+    counted_ns = (periods if case <= AFTER_LOSS else seq - clock.seq) * clock.period_ns
+    if case <= AFTER_LOSS or case == OPEN:
         is_true = clock.exact and timed_ns < counted_ns + REACH * clock.period_ns
         return (timed_ns, counted_ns) if is_true else (counted_ns, timed_ns)
     if case == NEW_COUNT:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from pff.compiled.jit import Floats, Record, inlined, kernel, rare
+from pff.compiled.jit import Floats, Record, inlined, rare
 from pff.compiled.lanes import LANES, load, put
 from pff.core.intake.clock import Clock
 from pff.limits import MAX_LINKS
@@ -63,7 +63,7 @@ def push(stream: Stream, at_ns: float, doubt_ns: float) -> Sample:
     return sample
 
 
-@kernel
+@inlined
 def recall(stream: Stream, at_ns: float, within_ns: float) -> int:
     """The place of the waiting sample of about this time, or -1."""
     for place in range(RING if stream.waiting else 0):

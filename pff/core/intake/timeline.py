@@ -6,7 +6,7 @@ Where a packet goes on it depends only on the packets so far, and never on the h
 from typing import Annotated
 
 from pff.compiled.intrinsics import copy
-from pff.compiled.jit import Record, inlined, kernel, rare
+from pff.compiled.jit import Record, inlined, rare
 from pff.core.events import Counts
 from pff.core.intake.clock import follow, is_respaced, tolerance_ns
 from pff.core.intake.stamps import (
@@ -47,7 +47,7 @@ def classify(stream: Stream, seq: int, t_ns: int, front_ns: float) -> tuple[int,
     return case_of(stream.clock, seq, t_ns, front_ns + NEAR * stream.clock.period_ns, not stream.holds)
 
 
-@kernel
+@inlined
 def advance(line: Timeline, index: int, seq: int, t_ns: int, periods: int) -> None:
     stream, clock = line.streams[index], line.streams[index].clock
     before_ns = clock.at_ns

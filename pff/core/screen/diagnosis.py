@@ -12,7 +12,17 @@ import numpy as np
 from pff.compiled.jit import Floats, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit, explains, fit
-from pff.core.screen.gauges import SHARP, STUCK_FRAMES, Doubt, Gauge, Gauges, condemn, is_vague, survey
+from pff.core.screen.gauges import (
+    SHARP,
+    STUCK_FRAMES,
+    Doubt,
+    Gauge,
+    Gauges,
+    condemn,
+    is_as_foreseen,
+    is_vague,
+    survey,
+)
 from pff.core.screen.history import SETTLED, gate
 from pff.core.screen.limits import LONG_AGO, Limits
 from pff.core.solve.truss import Truss
@@ -35,6 +45,8 @@ def screen_gauges(
     gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts
 ) -> bool:
     """Solve the truss into `work`. False if no solution can be believed."""
+    if is_as_foreseen(gauges, truss, raw_m, work) and fit(truss, limits, work):
+        return True
     startled = survey(gauges, truss, limits, raw_m, work, counts)
     return (
         (gauges.recounted and _undo_repairs(gauges, truss, limits, work))  # the residual may be blind to them

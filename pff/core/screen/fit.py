@@ -22,6 +22,11 @@ class Fit(Record):
     used: Annotated[Floats, MAX_LINKS]  # 1 or 0
     doubted: Annotated[Floats, MAX_LINKS]  # 1 if it may be used only where the others can check it
     residuals_m: Annotated[Floats, MAX_LINKS]  # also of the gauges left out
+    foreseen: bool  # all is well with every gauge, and these say what its next reading should be
+    zeros_m: Annotated[Floats, MAX_LINKS]
+    last_m: Annotated[Floats, MAX_LINKS]
+    next_m: Annotated[Floats, MAX_LINKS]
+    gates_m: Annotated[Floats, MAX_LINKS]
     flex: Flex
     inverse: Inverse
 

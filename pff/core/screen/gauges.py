@@ -8,7 +8,7 @@ import numpy as np
 from pff.compiled.jit import Floats, Record, inlined, kernel, rare
 from pff.core.events import Counts
 from pff.core.screen.fit import Fit
-from pff.core.screen.history import SETTLED, History, gate, innovation, is_on_the_move, remember
+from pff.core.screen.history import GATE, SETTLED, History, gate, innovation, is_on_the_move, remember
 from pff.core.screen.limits import LONG_AGO, Limits, is_reading
 from pff.core.solve.truss import Truss
 from pff.limits import MAX_LINKS
@@ -62,13 +62,42 @@ class Gauges(Record):
     each: Annotated[list[Gauge], MAX_LINKS]
 
 
+@inlined
+def _zero_m(gauge: Gauge, limits: Limits) -> float:
+    return gauge.reference_m + gauge.slips * limits.slip_m
+
+
+@kernel
+def foresee(gauges: Gauges, truss: Truss, limits: Limits, work: Fit) -> None:
+    """After the command has left: do what can be done of the next survey."""
+    work.foreseen = gauges.agreed and work.left_out == 0
+    for j in range(truss.link_count):
+        gauge, history = gauges.each[j], gauges.each[j].history
+        work.zeros_m[j], work.last_m[j] = _zero_m(gauge, limits), history.value_m
+        work.next_m[j] = history.value_m + history.rate_m
+        work.gates_m[j] = 0.99 * min(max(limits.gauge_jump_m, GATE * history.spread_m), 0.5 * limits.slip_m)
+        work.foreseen &= work.doubted[j] == 0.0 and history.last_gap == 1
+
+
+@inlined
+def is_as_foreseen(gauges: Gauges, truss: Truss, raw_m: Floats, work: Fit) -> bool:
+    """A short cut: true only if a survey would put the same into `work`, and find nothing."""
+    odd = 0
+    for j in range(truss.link_count):
+        value_m = work.links_m[j] = raw_m[j] - work.zeros_m[j]
+        odd += (not abs(value_m - work.next_m[j]) < work.gates_m[j]) | (value_m == work.last_m[j])
+    for j in range(truss.link_count):
+        gauges.each[j].raw_m = raw_m[j]
+    return odd == 0 and work.foreseen and gauges.each[0].history.age == 1 and not gauges.recounted
+
+
 @kernel
 def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fit, counts: Counts) -> bool:
     """Put the readings to use into `work`. True if any is far from where its history puts it."""
     startled = False
     for j in range(truss.link_count):
         gauge = gauges.each[j]
-        gauge.raw_m, value_m = raw_m[j], raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m
+        gauge.raw_m, value_m = raw_m[j], raw_m[j] - _zero_m(gauge, limits)
         present = is_reading(value_m)
         gauge.innovation_m = innovation(gauge.history, value_m) if gauge.history.readings > 1 else 0.0
         if gauge.health != Health.GOOD or gauge.doubt != Doubt.NONE or not present:
@@ -79,7 +108,8 @@ def survey(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, work: Fi
         work.links_m[j] = value_m if present else 0.0
         size_m = abs(gauge.innovation_m) if work.used[j] else 0.0
         gauge.accused = size_m > gate(gauge.history, limits.gauge_jump_m)
-        gauges.vague |= is_vague(gauge, limits) and work.used[j] != 0
+        if is_vague(gauge, limits) and work.used[j]:
+            gauges.vague = True
         startled |= gauge.accused or size_m > 0.5 * limits.slip_m
     return startled and limits.enabled
 
@@ -102,7 +132,7 @@ def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, perio
         gauges.each[j].history.age += periods
     for j in range(truss.link_count if other != periods else 0):
         gauge = gauges.each[j]
-        off_m = abs(innovation(gauge.history, raw_m[j] - gauge.reference_m - gauge.slips * limits.slip_m))
+        off_m = abs(innovation(gauge.history, raw_m[j] - _zero_m(gauge, limits)))
         judged = gauge.health == Health.GOOD and gauge.history.readings >= SETTLED and is_reading(raw_m[j])
         fits &= not judged or off_m <= gate(gauge.history, limits.gauge_jump_m)
     for j in range(0 if fits else truss.link_count):
