@@ -1,4 +1,4 @@
-"""Learning pushes the rest out of the nearest cache, so what the next frame reads is fetched again after it."""
+"""Learning fills the nearest cache, so what the next frame reads is fetched again after it."""
 
 from pff.compiled.intrinsics import address, prefetch
 from pff.compiled.jit import CACHE_LINE, inlined, kernel

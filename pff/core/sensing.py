@@ -101,7 +101,7 @@ def _use_gauges(cycle: Cycle, sample: Sample) -> None:
     if cycle.unreviewed:
         review_metrology(cycle)
     whole = max(round(periods), 1)
-    other = max(round(periods + more), 1) if abs(more) > slop else whole
+    other = max(round(periods + more), whole) if more > slop else whole
     state.flex_gap += (
         periods + pass_time(gauges, setup.truss, setup.limits, sample.readings_m, whole, other) - whole
     )
@@ -133,7 +133,8 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
         state.out_of_range = not in_range
     if not in_range:
         return
-    if cycle.weighed != cycle.work.choices:
+    is_new_set = cycle.weighed != cycle.work.choices
+    if is_new_set:
         weigh_gauges(state.unchecked, setup.truss, state.tile, cycle.work, at_ns)
         cycle.weighed = cycle.work.choices
     note_residual(state.unchecked, sqrt(cycle.work.residual_m2))
@@ -143,7 +144,7 @@ def _solve(cycle: Cycle, at_ns: float) -> None:
     state.command.estimate_m = science_delay(state.tile, baseline_m)
     flex_m = state.command.estimate_m - dot(vec(state.unchecked.sensors), readings_m)
     if state.gauges.vague and state.flex.known >= 0:
-        _allow_for_slips(cycle, flex_m)
+        _allow_for_slips(cycle, flex_m, is_new_set and cycle.work.left_out > 0)
     state.gauges.vague = False
     take_sample(state.flex, flex_m, min(state.flex_gap, LONG_AGO))
     state.flex_ns, state.flex_gap, state.degraded = at_ns, 0.0, cycle.work.left_out > 0
@@ -180,12 +181,12 @@ def _is_in_range(cycle: Cycle, rotation: Vec3) -> bool:
 
 
 @rare
-def _allow_for_slips(cycle: Cycle, flex_m: float) -> None:
+def _allow_for_slips(cycle: Cycle, flex_m: float, blamed: bool) -> None:
     """Slips in a gap can cancel in the residual. Then only the flex's part of the delay can show them."""
     state, limits, gap = cycle.state, cycle.setup.limits, min(cycle.state.flex_gap, LONG_AGO)
     if (cycle.setup.has_twins or cycle.work.left_out) and limits.enabled:
         off_m, allowed_m = abs(innovation(state.flex, flex_m, gap)), gate(state.flex, max(round(gap), 1))
-        allow_for_slips(state.unchecked, limits, flex_m, off_m, allowed_m, state.counts)
+        allow_for_slips(state.unchecked, limits, flex_m, off_m, allowed_m, blamed, state.counts)
 
 
 @rare

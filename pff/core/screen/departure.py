@@ -126,7 +126,7 @@ def _note_change(departure: Departure, change_m: float, usual_m: float) -> None:
     departure.gentle = departure.gentle + 1 if ABRUPT * abs(change_m) < departure.fastest_m else 0
     departure.change_m, departure.jerk_m = change_m, jerk_m
     departure.fastest_m = max(departure.fastest_m, abs(change_m))
-    over = departure.abrupt and departure.gentle >= BACK  # so the jump was not the pace of a motion
+    over = departure.gentle >= BACK  # so what went before was not the pace of a lasting motion
     departure.pace_m = max(abs(change_m), 0.0 if over else PACE_FADE * departure.pace_m)
 
 

@@ -126,7 +126,7 @@ def is_vague(gauge: Gauge, limits: Limits) -> bool:
 
 @kernel
 def pass_time(gauges: Gauges, truss: Truss, limits: Limits, raw_m: Floats, periods: int, other: int) -> int:
-    """Age the histories by so many periods if every reading fits that, or else by the other number."""
+    """Age the histories by so many periods if every reading fits that, or else by the longer time."""
     fits = True
     for j in range(truss.link_count):
         gauges.each[j].history.age += periods

@@ -56,17 +56,26 @@ def note_flex(unchecked: Unchecked, flex_m: float) -> None:
 
 @rare
 def allow_for_slips(
-    unchecked: Unchecked, limits: Limits, flex_m: float, off_m: float, gate_m: float, counts: Counts
+    unchecked: Unchecked,
+    limits: Limits,
+    flex_m: float,
+    off_m: float,
+    gate_m: float,
+    blamed: bool,
+    counts: Counts,
 ) -> None:
-    """After a gap, the flex is `off_m` from its forecast. That or its usual range must rule out a slip."""
+    """After a gap, the flex is `off_m` from its forecast. That or its usual range must rule out a slip.
+
+    If a gauge was `blamed` and left out in the gap, that may have hidden most of two others' slips.
+    """
     sharp_m = SHARP * limits.slip_m
     foreseen = off_m <= gate_m + limits.gauge_jump_m and off_m + gate_m <= sharp_m
     from_mean_m, range_m = abs(flex_m - unchecked.flex_mean_m), FLEX_RANGE * unchecked.flex_spread_m
     usual = from_mean_m <= range_m + limits.gauge_jump_m and from_mean_m + range_m <= sharp_m
-    if foreseen or (usual and unchecked.flex_samples >= FLEX_LEARNT):
-        return
     was_sure = unchecked.hidden_m <= 0.5 * limits.slip_m
     hidden_m = min(off_m + gate_m, MOST_HIDDEN_SLIPS * unchecked.largest_gain * limits.slip_m)
+    if foreseen or (usual and unchecked.flex_samples >= FLEX_LEARNT):
+        hidden_m = blamed * min(hidden_m, sharp_m)
     unchecked.hidden_m = min(unchecked.hidden_m + hidden_m, UNKNOWN_M)
     counts.gauge_unsure += was_sure and unchecked.hidden_m > 0.5 * limits.slip_m
 
