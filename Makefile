@@ -6,6 +6,7 @@ BIN := .venv/bin
 demo: .venv/product
 	@mkdir -p out
 	$(BIN)/hwsim run --duration 10 --report out/demo.html --json out/demo.json
+	$(BIN)/hwsim run find-fringe --lockstep --report out/fringe.html
 
 test: .venv/tools
 	$(BIN)/pytest -q -n 3 --dist worksteal

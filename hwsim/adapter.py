@@ -123,9 +123,16 @@ class Adapter:
         )
         self._send(Guide(int(seq), int(t_ns), readings, _reading(roll_m), group, skipped))
 
-    def science(self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None) -> None:
-        """The measured science delay, for the recording; the delay line's position, for `hwsim verify`."""
-        self._send(Science(int(seq), int(t_ns), _reading(delay_m), _reading(position_m)))
+    def science(
+        self, seq: int, t_ns: int, delay_m: Reading = None, position_m: Reading = None, exposure_ns: int = 0
+    ) -> None:
+        """The measured science delay, or None for no fringe; the delay line's position, for `hwsim verify`.
+
+        A camera's `seq` counts its own samples, and `t_ns` is the middle of an exposure of `exposure_ns`.
+        """
+        self._send(
+            Science(int(seq), int(t_ns), _reading(delay_m), _reading(position_m), int(exposure_ns) or None)
+        )
 
     def tick(self, seq: int, t_ns: int) -> None:
         """Say that no process will send more for this frame, so that the loop need not wait."""

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hwsim.settings import Clock, DelayLine, Guides, Stage
+from hwsim.settings import Clock, DelayLine, Guides, Science, Stage
 from pff.config import Config
 
 MAX_IN_FLIGHT = 4000  # commands that the delay line has yet to act on
 MAX_GUIDE_FRAMES = 1000  # between guide samples, and from one to its packet
 MOST_UNEVEN = 0.1  # of a period
+MAX_SCIENCE_LATENCY_S = 0.45  # or as many frames as for the guides. No queue holds a packet for longer
 MIN_WRAP_FRAMES = 100
 NAMED_STAGES = ("motor", "voice_coil", "piezo")
 
@@ -37,6 +38,13 @@ def hardware_conflicts(flight: Config, guides: Guides, clock: Clock, line: Delay
     for name, stage in zip(names, line.in_order, strict=True):
         if problem := _of_stage(stage):
             yield f"delay_line.{name}", problem
+
+
+def science_conflicts(science: Science, rate_hz: float) -> Conflicts:
+    if science.rate_hz is not None and science.rate_hz > rate_hz:
+        yield "science.rate_hz", f"must be at most the loop's {rate_hz:g} Hz"
+    if science.latency_s > (most_s := max(MAX_GUIDE_FRAMES / rate_hz, MAX_SCIENCE_LATENCY_S)):
+        yield "science.latency_s", f"must be at most {most_s:g} s at this rate"
 
 
 def _of_guides(guides: Guides, guide_hz: float, rate_hz: float) -> Conflicts:

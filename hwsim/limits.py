@@ -16,7 +16,13 @@ UNITS = {
 }
 AT_LEAST = ("visibility", "visibility_min", "good", "solved_share")
 # The events that each later set adds. A scenario was written for one set, and no later event may fail it.
-LATER_EVENTS = (("guide_hop", "guide_unsure", "guide_rate", "gauge_unsure"),)
+LATER_EVENTS = (
+    ("guide_hop", "guide_unsure", "guide_rate", "gauge_unsure"),
+    (
+        *("search_begun", "search_failed", "fringe_found", "fringe_lost", "fringe_moved"),
+        *("science_rejected", "science_unused"),
+    ),
+)
 VARIED: dict[str, Any] = {"judging": {}}  # a change to a scenario that only leaves its `limits.as_is` behind
 
 Natural = Annotated[int, Meta(ge=0)]
@@ -53,6 +59,7 @@ class Bounds(Section, frozen=True, omit_defaults=True):
     bound_median_m: Quantity = None
     jump_m: Quantity = None
     recovery_s: Quantity = None
+    fringe_found_s: Quantity = None
     latency_p50_s: Quantity = None
     latency_p99_s: Quantity = None
     latency_p999_s: Quantity = None

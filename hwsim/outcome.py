@@ -35,6 +35,7 @@ class Figures(Struct, kw_only=True):
     bound_median_m: float | None = None
     jump_m: float | None = None  # the largest step of the setpoint that nobody commanded
     recovery_s: float | None = None  # the longest; infinite if the loop never recovered
+    fringe_found_s: float | None = None  # with the trim: the longest wait for it; infinite if one never ended
     # From a frame's intended tick to its command, on the instrument's clock. Real time only.
     latency_p50_s: float | None = None
     latency_p99_s: float | None = None

@@ -11,7 +11,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from hwsim import settings
-from hwsim.conflicts import hardware_conflicts
+from hwsim.conflicts import hardware_conflicts, science_conflicts
 from hwsim.limits import Limits
 from hwsim.timeline import Event, complete
 from pff import geometry
@@ -200,4 +200,4 @@ def _conflicts(scenario: Scenario) -> list[tuple[str, str]]:
         except InputError as error:
             found.append((f"errors.stars[{index}]", str(error)))
     found += hardware_conflicts(scenario.flight, scenario.guides, scenario.clock, scenario.delay_line)
-    return found
+    return [*found, *science_conflicts(scenario.science, scenario.flight.loop.rate_hz)]

@@ -140,7 +140,12 @@ class Science(Section, frozen=True):
     noise_m: Small = 0.0
     wavelength_m: Positive = 600e-9
     coherence_m: Positive = 10e-6  # further than this from the white-light fringe, the fringe is lost
-    exposure_s: Annotated[float, Meta(gt=0, le=100)] = 0.01  # over which visibility is taken
+    exposure_s: Annotated[float, Meta(gt=0, le=100)] = (
+        0.01  # of the camera, and over which visibility is taken
+    )
+    rate_hz: Frequency | None = None  # of a camera, which always publishes; None: an instant in each frame
+    latency_s: Annotated[float, Meta(ge=0, le=100)] = 0.0  # from the end of an exposure to its packet
+    wrong_fringe: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of samples that are one fringe off
 
 
 class Clock(Section, frozen=True):
@@ -214,6 +219,7 @@ class Errors(Section, frozen=True):
     true_fiducials_m: tuple[Vec3, ...] = ()
     constants_m: tuple[Signed, Signed, Signed] = (0.0, 0.0, 0.0)  # guide 1, guide 2, science
     constants_m_s: tuple[Signed, Signed, Signed] = (0.0, 0.0, 0.0)  # and their drift
+    science_walk_m: Small = 0.0  # rms by which the science constant walks at random in a second
 
 
 class Judging(Section, frozen=True):

@@ -55,6 +55,8 @@ COMMANDS = (
     "use_baseline",
     "mask",
     "unmask",
+    "offset",
+    "search",
     "reset_statistics",
 )
 

@@ -112,6 +112,13 @@ class Guides(Section, frozen=True):
     lock_s: float = 0.02  # the tracker keeps its fringe through a dropout this long
 
 
+class Trim(Section, frozen=True):
+    enabled: bool = False  # off, science packets are only recorded
+    noise_m: float = 30e-9  # of one science sample
+    search_m: float = 0.0  # how far to look on each side when there is no fringe; 0: never search unasked
+    step_m: float = 2e-6  # how far a search moves for each science sample
+
+
 class Observation(Section, frozen=True):
     target: Vec3
     dwell_s: float
@@ -156,6 +163,7 @@ class Config(Section, frozen=True):
     host: Host = Host()
     security: Security = Security()
     guides: Guides = Guides()
+    trim: Trim = Trim()
 
     @property
     def guide_rate_hz(self) -> float:

@@ -128,7 +128,7 @@ class Flight:
             "lead": pose(self.gauges.true_s + config.predictor.lead_s, config.truss.science),
         }
         self._truth = lambda t_s: pose(t_s, config.truss.science)
-        self.cycle = new_cycle(config, lockstep=True)
+        self.cycle, self.science = new_cycle(config, lockstep=True), None
         self.disturb()
 
     def _stream(self, t_s, delay):
@@ -154,6 +154,14 @@ class Flight:
             self._seen(self._poses[k], self.config.tile.target) for k in ("now", "lead")
         )
         return self
+
+    def film(self, t_s, sent_s, exposure_s, delay_m):
+        """Add a science camera's packets."""
+        self.science = SimpleNamespace(
+            seq=np.arange(len(t_s)), t_ns=np.rint(t_s * 1e9).astype(np.int64), t_s=t_s
+        )
+        self.science.sent_s, self.science.delay_m = sent_s, delay_m
+        self.science.exposure_ns = np.full(len(t_s), round(exposure_s * 1e9))
 
     def truth_m(self, t_s):
         """Without what `disturb` added."""
@@ -187,11 +195,14 @@ class Flight:
             _rows(self.guides, "guide", delays_m=self.guides.readings_m, **group_delays),
             _rows(self.ticks, "tick"),
         ]
+        streams = [self.gauges, self.guides, self.ticks]
+        if science := self.science:
+            streams.append(science)
+            parts.append(_rows(science, "science", delay_m=science.delay_m, exposure_ns=science.exposure_ns))
         sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
         rows, ends = np.zeros((len(sizes), max(sizes)), np.uint8), np.cumsum([len(part) for part in parts])
         for part, end in zip(parts, ends, strict=True):
             rows[end - len(part) : end, : part.shape[1]] = part
-        streams = self.gauges, self.guides, self.ticks
         sent_s, t_s = (
             np.concatenate([getattr(stream, key) for stream in streams]) for key in ("sent_s", "t_s")
         )
@@ -242,8 +253,10 @@ def _rows(stream, kind, **readings_m):
     ]
     parts += [text("t_ns", then=b"\xd3"), number(stream.t_ns, ">i8")]
     for key, values in readings_m.items():
-        parts.append(text(key, then=b"\xdc" + values.shape[1].to_bytes(2)))
-        parts += [part for column in values.T for part in (text(b"\xcb"), number(column, ">f8"))]
+        parts.append(text(key, then=b"\xdc" + values.shape[1].to_bytes(2) if values.ndim > 1 else b""))
+        parts += [
+            part for column in np.atleast_2d(values.T) for part in (text(b"\xcb"), number(column, ">f8"))
+        ]
     return np.hstack(parts)
 
 

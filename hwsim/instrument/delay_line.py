@@ -17,7 +17,7 @@ class Order(Record):
     due: float
     delay_m: float
     rate_m: float  # per frame
-    estimate_m: float
+    estimate_m: float  # with the trim
     path_start: int  # in the ring of points
     path_points: int
     path_step: float

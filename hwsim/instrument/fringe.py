@@ -21,6 +21,7 @@ from pff.compiled.jit import kernel
 from pff.compiled.vectors import Vec3, dot, norm, store, sub, vec
 
 SAME_STAR_RAD = 1e-9
+LEAST_LIT = 0.75  # of an exposure
 LONG_PAUSE = 8  # frames, as in the protocol
 
 
@@ -45,6 +46,7 @@ def obey(instrument: Instrument, rings: Rings, command: Received, arrival: float
             frame.status, frame.estimate_m = command.status, command.estimate_m
             frame.delay_m, frame.rate_m_s = command.delay_m, command.rate_m_s
             frame.bound_m, frame.path_points = command.error_bound_m, command.path_points
+            frame.trim_m = command.trim_m
             frame.latency_s = (arrival - index - instrument.latency) * period_ns * 1e-9
             frame.lead, frame.baseline = lead, order.baseline
             store(frame.star, vec(order.star))
@@ -110,7 +112,7 @@ def _order(
         store(instrument.target, target)
         store(instrument.star, _true_star(instrument, rings, target))
     order.observation = previous.observation + (retargeted or retiling or order.baseline != previous.baseline)
-    order.arrival, order.due, order.estimate_m = arrival, index + lead, command.estimate_m
+    order.arrival, order.due, order.estimate_m = arrival, index + lead, command.estimate_m + command.trim_m
     order.delay_m, order.rate_m = command.delay_m, command.rate_m_s * instrument.period_ns * 1e-9
     order.path_start, order.path_points = line.points, command.path_points
     order.path_step = command.path_step_ns / instrument.period_ns
@@ -167,17 +169,36 @@ def begin_frame(instrument: Instrument, rings: Rings) -> None:
         moved_m = rings.moved_m[slot, 0] if step == steps else rings.moved_m[before, step]
         disturbance_m = dot(vec(order.star), vec(moved_m[order.baseline]))
         rest_m = dot(vec(order.star), vec(instrument.rest_m[order.baseline])) + frame.constant_m
-        fringe.truth_m = rest_m + disturbance_m
+        before_m, fringe.truth_m = fringe.truth_m, rest_m + disturbance_m
         residual_m = fringe.truth_m - fringe.position_m
+        if frame.exposed:  # by the trapezoidal rule
+            fringe.camera_steps, fringe.sum_m = (
+                fringe.camera_steps + 1,
+                fringe.sum_m + 0.5 * (before_m + fringe.truth_m),
+            )
+            fringe.lit_steps += abs(residual_m) < fringe.coherence_m
         rings.paths_m[DISTURBANCE, slot, step - 1] = disturbance_m
         rings.paths_m[RESIDUAL, slot, step - 1] = residual_m
         rings.paths_m[UNPREDICTED, slot, step - 1] = fringe.truth_m - unpredicted_m
         _expose(fringe, residual_m)
     frame.slewing = _is_slewing(instrument, rings, float(index)) or frame.retiling
     frame.position_m, fringe.residual_m = fringe.position_m, residual_m
-    if not frame.slewing and abs(residual_m) < fringe.coherence_m:
+    if fringe.has_camera:
+        _read_camera(fringe, frame)
+    elif not frame.slewing and abs(residual_m) < fringe.coherence_m:
         frame.science_m = fringe.truth_m + frame.science_noise_m  # internal metrology plus fringe phase
     _read_out(fringe, frame, steps)
+
+
+@kernel
+def _read_camera(fringe: Fringe, frame: Frame) -> None:
+    """It measures the whole delay, if it had the fringe for most of the exposure, and there was no slew."""
+    fringe.clean &= not (frame.exposed and frame.slewing)
+    if frame.science_seq < 0:
+        return
+    if fringe.clean and fringe.lit_steps > LEAST_LIT * fringe.camera_steps:
+        frame.science_m = fringe.sum_m / fringe.camera_steps + frame.science_noise_m
+    fringe.camera_steps, fringe.lit_steps, fringe.sum_m, fringe.clean = 0, 0, 0.0, True
 
 
 @kernel

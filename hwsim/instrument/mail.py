@@ -7,6 +7,7 @@ import numpy as np
 
 from hwsim.instrument.camera import ROUNDING, Camera
 from hwsim.instrument.faults import DISCONNECTING, Acting, Fault
+from hwsim.instrument.science import ScienceCamera
 from hwsim.instrument.state import Kind, Post
 from hwsim.scenario import Scenario
 
@@ -32,7 +33,10 @@ class Mail:
 
 
 class PostOffice:
-    def __init__(self, scenario: Scenario, camera: Camera, lockstep: bool, patience: int) -> None:
+    def __init__(
+        self, scenario: Scenario, camera: Camera, science: ScienceCamera, lockstep: bool, patience: int
+    ) -> None:
+        self._science = science
         self._scenario, self._camera, self._lockstep, self._patience = scenario, camera, lockstep, patience
         # Guides that are a stream of their own are no part of a frame, and serve the frame that follows.
         self._streams = scenario.flight.guides.rate_hz is not None
@@ -48,7 +52,9 @@ class PostOffice:
         timely = (mail.copies > 0) & (mail.late <= 0)
         frames["whole"] = timely[:, METROLOGY] & (timely[:, GUIDE] | self._streams)
         posts = self._written(mail, first)
-        if not (faults or len(self._waiting) or mail.late[:, GUIDE].any()):  # all leave now, and in order
+        if not (
+            faults or len(self._waiting) or mail.late[:, [GUIDE, SCIENCE]].any()
+        ):  # all leave now, and in order
             return posts
         posts = np.concatenate([self._waiting, posts])
         due = _held(posts, faults)
@@ -77,6 +83,10 @@ class PostOffice:
             *(np.repeat(column[:, None], len(KINDS), axis=1) for column in columns),
         )
         mail.t_ns[:, SCIENCE] += frames["early_ns"]  # the fringe is measured on time
+        mail.late[:, SCIENCE] = round(scenario.science.latency_s * scenario.flight.loop.rate_hz, ROUNDING)
+        if self._science.exposure:
+            mail.copies[:, SCIENCE], mail.seq[:, SCIENCE] = frames["science_seq"] >= 0, frames["science_seq"]
+            mail.t_ns[:, SCIENCE] -= self._science.exposure_ns // 2
         mail.late[:, TICK] = min(scenario.flight.loop.cutoff_periods, 0.999)
         repeat = scenario.guides.repeat
         source = index if repeat == "never" else self._camera.newest(index)

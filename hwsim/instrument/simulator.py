@@ -14,6 +14,7 @@ from hwsim.instrument.mail import PostOffice
 from hwsim.instrument.motion import Motion, steps_per_frame
 from hwsim.instrument.ordering import hand_over
 from hwsim.instrument.randomness import stream
+from hwsim.instrument.science import ScienceCamera
 from hwsim.instrument.sensors import Sensors, true_direction
 from hwsim.instrument.stages import fill_stage
 from hwsim.instrument.stamps import Stamper
@@ -34,7 +35,7 @@ ARRIVED_M = 1e-9  # how near a slew must come, unless a second stage's stroke sa
 SPARE_STARS = 4096
 MISSING = (
     *("position_m", "science_m", "visibility", "latency_s", "estimate_m", "delay_m", "solved_m"),
-    *("truth_m", "error_m", "prediction_error_m", "rate_m_s", "bound_m", "guide_time"),
+    *("truth_m", "error_m", "prediction_error_m", "rate_m_s", "bound_m", "guide_time", "trim_m"),
 )
 
 
@@ -45,11 +46,11 @@ class Simulator:
         self.steps = steps_per_frame(self.rate_hz)
         self.patience = max(self.frames_in(PATIENCE_S), PATIENCE)
         self._motion = Motion(scenario, 1 / (self.rate_hz * self.steps))
-        self._sensors, self._science_noise = Sensors(scenario), stream(scenario.seed, "science")
+        self._sensors, self._science = Sensors(scenario), ScienceCamera(scenario)
         self._camera, self._stage_noise = self._sensors.camera, stream(scenario.seed, "stages")
         self._stage_noise_m = np.array([stage.noise_m for stage in scenario.delay_line.in_order])
         self._stamper = Stamper(scenario, self._camera)
-        self._post_office = PostOffice(scenario, self._camera, lockstep, self.patience)
+        self._post_office = PostOffice(scenario, self._camera, self._science, lockstep, self.patience)
         self.state, self.rings = self._new_state(), self._new_rings()
         self._blank = Frame.array(1)
         self._blank[[*MISSING]] = (np.nan,) * len(MISSING)
@@ -122,8 +123,7 @@ class Simulator:
         frames["tile"], frames["retiling"] = self._tile, first in self._still
         constant_m = scenario.flight.tile.science_constant_m + scenario.errors.constants_m[2]
         frames["constant_m"] = constant_m + scenario.errors.constants_m_s[2] * times_s
-        if scenario.science.noise_m:
-            frames["science_noise_m"] = scenario.science.noise_m * self._science_noise.standard_normal(count)
+        self._science.plan(frames, first)
         if self._stage_noise_m.any():
             drawn = self._stage_noise.standard_normal(rings.noise_m[slots].shape)
             rings.noise_m[slots] = self._stage_noise_m * drawn
@@ -204,6 +204,7 @@ class Simulator:
             scenario.science.coherence_m,
         )
         fringe.exposure = max(self.frames_in(scenario.science.exposure_s), 1)
+        fringe.has_camera = self._science.exposure > 0
         fringe.shortest_slew = 0.0 if settings.ideal else SHORTEST_SLEW_S * rate_hz
         line.ideal, line.timeout = settings.ideal, max(settings.timeout_s * rate_hz, 2.0)
         strokes_m = [stage.stroke_m for stage in settings.in_order[1:2] if stage.stroke_m < UNLIMITED]

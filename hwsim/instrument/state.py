@@ -44,6 +44,7 @@ class Received(Record):
     target: Annotated[Floats, 3]  # zeros if it names none
     baseline: int
     error_bound_m: float  # NaN if it has none
+    trim_m: float
     solved_m: Annotated[Floats, 3]  # never sent: the inertial baseline of a loop in this process
     path_step_ns: int
     path_points: int
@@ -66,6 +67,8 @@ class Frame(Record):
     tile: int
     constant_m: float  # the true k_s
     science_noise_m: float
+    exposed: bool  # the science camera is, since the frame before
+    science_seq: int  # of the sample whose exposure ends here; -1 if none does
     travel_m: float  # what saturation leaves the delay line
     whole: bool  # the packets that complete it are sent, on time
     deaf: bool  # no command gets through
@@ -83,6 +86,7 @@ class Frame(Record):
     delay_m: float
     rate_m_s: float
     bound_m: float  # the command's error_bound_m; NaN if it has none
+    trim_m: float
     path_points: int
     lead: float  # in frames, from t_ns to for_ns
     jump_m: float
@@ -106,6 +110,11 @@ class Fringe(Record):
     exposed: int
     cosines: float
     sines: float
+    camera_steps: int  # of the camera's exposure so far,
+    lit_steps: int  # those in which it had the fringe,
+    sum_m: float  # and the sum of the true delay
+    clean: bool  # no slew has come into it. The first is not, since it began before any command
+    has_camera: bool  # otherwise each frame measures the delay of an instant
     observation: int
     slew_side: float  # on which side of the setpoint the first stage was when a slew began; 0 when it is over
     slew_until: float

@@ -13,7 +13,18 @@ E_FOLDS, BINS_PER_E = 32, 200
 class Course:
     """The residual and the error bound over time. When the points run out, neighbours merge."""
 
-    SUMS = ("tracked", "settling", "residual_m2", "unpredicted_m2", "misses", "bounded", "bound_m")
+    SUMS = (
+        "tracked",
+        "settling",
+        "residual_m2",
+        "unpredicted_m2",
+        "misses",
+        "bounded",
+        "bound_m",
+        "solved",
+        "trim_m",
+        "offset_m",
+    )
 
     def __init__(self) -> None:
         self._width = 1
@@ -34,14 +45,19 @@ class Course:
 
     def curves(self, frames: int, rate_hz: float) -> dict[str, list[float]]:
         used = -(-frames // self._width)
-        tracked, settling, residual_m2, unpredicted_m2, misses, bounded, bound_m = self._sums[:, :used]
-        tracked, bounded = (np.where(count > 0, count, np.nan) for count in (tracked, bounded))
+        tracked, settling, residual_m2, unpredicted_m2, misses, bounded, bound_m = self._sums[:7, :used]
+        solved, trim_m, offset_m = self._sums[7:, :used]
+        tracked, bounded, solved = (
+            np.where(count > 0, count, np.nan) for count in (tracked, bounded, solved)
+        )
         return {
             "time_s": ((np.arange(used) + 0.5) * self._width / rate_hz).tolist(),
             "residual_rms_m": np.sqrt(residual_m2 / tracked).tolist(),
             "residual_max_m": (self._peaks_m[:used] + 0 * tracked).tolist(),
             "unpredicted_rms_m": np.sqrt(unpredicted_m2 / tracked).tolist(),
             "bound_m": (bound_m / bounded).tolist(),
+            "trim_m": (trim_m / solved).tolist(),
+            "offset_m": (offset_m / solved).tolist(),
             "settling": settling.tolist(),
             "misses": misses.tolist(),
         }

@@ -8,6 +8,7 @@ import numpy as np
 from hwsim.instrument.state import DISTURBANCE, RESIDUAL, UNPREDICTED
 from hwsim.judging.curves import Course, Histogram, Spectra
 from hwsim.judging.excuses import Excuses
+from hwsim.judging.finding import Finding
 from hwsim.judging.recovery import Recoveries
 from hwsim.judging.verdict import NO_BOUND, NO_CALM
 from hwsim.outcome import Curves, Figures
@@ -67,6 +68,7 @@ class Tally:
         self._spectra = Spectra(sample_hz, (scenario.duration_s - self._settle_s) * sample_hz)
         self._last_miss = self._last_solved = -math.inf
         self._beyond_bound, self._calm, self._bounded = 0, 0, False
+        self._finding = Finding(scenario) if scenario.flight.trim.enabled else None
         self.recoveries, self.excuses = Recoveries(self._rate_hz), Excuses(scenario)
 
     def add(self, frames: np.ndarray, paths_m: np.ndarray) -> dict[str, np.ndarray]:
@@ -74,6 +76,8 @@ class Tally:
         index, judging = self._counted.frames + np.arange(len(frames)), self._scenario.judging
         missed, solved = self._count(frames), np.isin(frames["status"], (Status.GOOD, Status.DEGRADED))
         settled, tracked = frames["time_s"] >= self._settle_s, ~frames["slewing"]
+        if self._finding:
+            settled &= self._finding.add(index, frames)
         judged, bounded = settled & tracked, solved & ~np.isnan(frames["bound_m"])
         squares = np.einsum("kfs,kfs->kf", paths_m, paths_m) / paths_m.shape[2]
         peaks_m = np.maximum.reduce([*np.abs(paths_m[RESIDUAL]).T])
@@ -101,6 +105,9 @@ class Tally:
             misses=missed,
             bounded=bounded,
             bound_m=np.where(bounded, frames["bound_m"], 0.0),
+            solved=~np.isnan(frames["error_m"]),
+            trim_m=np.where(np.isnan(frames["error_m"]), 0.0, frames["trim_m"]),
+            offset_m=-np.nan_to_num(frames["error_m"]),
         )
 
         on_fringe = ~judged | (peaks_m <= judging.recovered_m)
@@ -120,7 +127,7 @@ class Tally:
     def unknown(self) -> dict[str, str]:
         """The figures by which this run cannot be judged, and why."""
         scenario, reasons = self._scenario, {}
-        if scenario.errors != Errors() and scenario.judging.hidden_m is None:
+        if scenario.errors != Errors() and scenario.judging.hidden_m is None and not self._finding:
             reasons["beyond_bound"] = "no sensor shows what is in [errors]; give its size as judging.hidden_m"
         if not self._bounded:
             reasons |= dict.fromkeys(("beyond_bound", "bound_median_m"), NO_BOUND)
@@ -185,6 +192,7 @@ class Tally:
         figures.bound_median_m = self._bounds.quantile(0.5)
         figures.solved_share, figures.missed_share = self._solved.mean, self._missed.mean
         figures.recovery_s = self.recoveries.longest_s
+        figures.fringe_found_s = self._finding.longest_s if self._finding else None
         figures.latency_p50_s, figures.latency_p99_s = latencies.quantile(0.5), latencies.quantile(0.99)
         figures.latency_p999_s, figures.latency_max_s = latencies.quantile(0.999), latencies.largest
         course = self._course.curves(figures.frames, self._rate_hz)

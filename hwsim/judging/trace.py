@@ -24,6 +24,7 @@ def columns_of(frames: np.ndarray, paths_m: np.ndarray) -> dict[str, np.ndarray]
         "setpoint_m": frames["delay_m"].copy(),
         "setpoint_error_m": frames["prediction_error_m"].copy(),
         "bound_m": frames["bound_m"].copy(),
+        "trim_m": frames["trim_m"].copy(),
         "position_m": frames["position_m"].copy(),
         "residual_m": residual_m,
         "latency_s": frames["latency_s"].copy(),

@@ -134,5 +134,5 @@ def _compare(name: str, bound: Any, value: float | None, relation: Relation, exc
     if value is None:
         return [Check(name, bound, None, False, relation, "the run gave nothing to measure")]
     passed = {"≤": value <= bound, "≥": value >= bound, "=": value == bound}[relation]
-    never = name == "recovery_s" and math.isinf(value)
-    return [Check(name, bound, value, bool(passed), relation, "it never recovered" if never else "")]
+    never = {"recovery_s": "it never recovered", "fringe_found_s": "it never found the fringe"}
+    return [Check(name, bound, value, bool(passed), relation, never.get(name, "") * math.isinf(value))]

@@ -8,6 +8,7 @@ import msgpack
 import numpy as np
 
 from hwsim.instrument.ordering import fence
+from hwsim.instrument.science import ScienceCamera
 from hwsim.instrument.state import Kind, Post, Received, Rings
 from hwsim.scenario import Scenario
 from pff.compiled.intrinsics import write_big_endian
@@ -20,10 +21,10 @@ from pff.wire.tokens import as_float, skip, token
 # The keys that every command has, then those that it may have, then the types of packet.
 WORDS = (
     *("cycle", "seq", "t_ns", "status", "for_ns", "estimate_m", "dz_ff", "delay_m", "rate_m_s"),
-    *("error_bound_m", "path_step_ns", "baseline", "target", "path_m", "type", "command", "pong"),
+    *("error_bound_m", "trim_m", "path_step_ns", "baseline", "target", "path_m", "type", "command", "pong"),
 )
 CYCLE, SEQ, T_NS, STATUS, FOR_NS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S = range(9)
-ERROR_BOUND_M, PATH_STEP_NS, BASELINE, TARGET, PATH_M, TYPE, COMMAND, PONG = range(9, len(WORDS))
+ERROR_BOUND_M, TRIM_M, PATH_STEP_NS, BASELINE, TARGET, PATH_M, TYPE, COMMAND, PONG = range(9, len(WORDS))
 NEEDED = (1 << ERROR_BOUND_M) - 1
 LENGTHS = np.array([len(word) for word in WORDS])
 LETTERS = np.array([list(word.encode().ljust(LENGTHS.max())) for word in WORDS], np.uint8)
@@ -55,14 +56,19 @@ class Codec(Record):
 def fill_codec(codec: Codec, scenario: Scenario) -> None:
     roll = {"roll_m": 0} if scenario.roll.kind == "measured" else {}
     group = {} if scenario.guides.group_delay_noise_m is None else {"group_delays_m": 2}
+    exposure_ns = ScienceCamera(scenario).exposure_ns
     readings: dict[Kind, dict[str, int]] = {  # the length of each key's list, or 0 for one number
         Kind.METROLOGY: {"links_m": len(scenario.flight.truss.links)},
         Kind.GUIDE: roll | {"delays_m": 2} | group,
-        Kind.SCIENCE: {"delay_m": 0, "position_m": 0},
+        Kind.SCIENCE: {"delay_m": 0} | ({} if exposure_ns else {"position_m": 0}),
     }
     for kind in Kind:
         form, keys, packer = codec.forms[kind], readings.get(kind, {}), msgpack.Packer()
-        data = packer.pack_map_header(3 + len(keys)) + packer.pack("type") + packer.pack(kind.name.lower())
+        fixed = {"type": kind.name.lower()} | (
+            {"exposure_ns": exposure_ns} if kind == Kind.SCIENCE and exposure_ns else {}
+        )
+        data = packer.pack_map_header(2 + len(fixed) + len(keys))
+        data += b"".join(packer.pack(word) for pair in fixed.items() for word in pair)
         starts = []
         for key, length in ({"seq": 0, "t_ns": 0} | keys).items():
             data += packer.pack(key) + (packer.pack_array_header(length) if length else b"")
@@ -82,7 +88,8 @@ def write(codec: Codec, rings: Rings, post: Post) -> Form:
     write_big_endian(form.packet, form.starts[1], post.t_ns)
     if post.kind == Kind.SCIENCE:
         write_big_endian(form.packet, form.starts[2], rings.frames[slot].science_m)
-        write_big_endian(form.packet, form.starts[3], rings.frames[slot].position_m)
+        if form.count > 1:
+            write_big_endian(form.packet, form.starts[3], rings.frames[slot].position_m)
     else:
         first = 3 if post.kind == Kind.METROLOGY else 3 - form.count
         for index in range(form.count):
@@ -104,7 +111,7 @@ def size_of_copy(form: Form, post: Post, copy: int) -> int:
 def read(codec: Codec, data: Bytes, size: int) -> Reply:
     """Fill `codec.command` from a packet on `commands`, in any spelling and order."""
     command, named, found, sound = codec.command, -1, 0, True
-    command.target[0] = command.target[1] = command.target[2] = 0.0
+    command.target[0] = command.target[1] = command.target[2] = command.trim_m = 0.0
     command.baseline, command.error_bound_m, command.path_points, command.path_step_ns = 0, nan, 0, 0
     kind, keys, at = token(data, 0, size)
     if kind != tokens.Kind.MAP or size > MAX_PACKET_BYTES:
@@ -189,6 +196,8 @@ def _note(command: Received, key: int, kind: int, number: int) -> bool:
         command.delay_m = value
     elif key == RATE_M_S:
         command.rate_m_s = value
+    elif key == TRIM_M:
+        command.trim_m = value
     else:
         command.error_bound_m = value
     return True

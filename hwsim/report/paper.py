@@ -19,7 +19,7 @@ def table(panels: list[Panel]) -> str:
                 f"{result.value:.{4 if result.value > 1 else 2}g} {result.unit}",
                 f"{result.low:.4g} to {result.high:.4g}",
             )
-            verdict = "ok" if result.reproduced else "OUTSIDE" if result.required else "NOT REPRODUCED"
+            verdict = "ok" if result.passed else "OUTSIDE"
             lines += [f"{number:<3}{result.name:39}{value:>10}   {result.paper:13}{accepted:16}{verdict}"]
             lines += [f"{'':5}{result.why}"]
     return "\n".join(lines)

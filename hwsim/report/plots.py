@@ -15,6 +15,7 @@ from hwsim.outcome import Outcome
 
 INK, GRID, BLUE, ORANGE, GREY, RED = "#33404f", "#e6eaef", "#1763c6", "#e08a1e", "#8793a1", "#c62f3e"
 GREEN = "#16794a"
+ON_FRINGE_M = 150e-9
 LEAST_REJECTION_DB = -40
 LABEL_ROWS, MOST_MARKS, LETTER_WIDTH = 3, 200, 0.0068
 NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -78,6 +79,35 @@ def residual(outcome: Outcome, limit_m: float | None) -> Axes | None:
         loc="outside lower center", ncols=7, frameon=False, fontsize=9, labelcolor=INK, columnspacing=1.2
     )
     return axes
+
+
+def search(outcome: Outcome) -> Axes | None:
+    """Until a little after the trim last made a large move."""
+    course = {name: np.array(values) for name, values in outcome.curves.trace.items()}
+    if not course or (outcome.figures.fringe_found_s is None and not np.nan_to_num(course["trim_m"]).any()):
+        return None
+    axes, time_s = new_axes(), course["time_s"]
+    axes.plot(time_s, course["offset_m"], color=ORANGE, lw=2.5, label="the fringe's offset")
+    axes.plot(time_s, course["trim_m"], color=BLUE, lw=1.2, label="trim")
+    off_s = time_s[abs(course["trim_m"] - course["offset_m"]) > ON_FRINGE_M].max(initial=0)
+    axes.set(xlabel="Time (s)", xlim=(0, min(1.5 * off_s + 1, outcome.duration_s)))
+    _in_units(axes.yaxis, "m")
+    return _with_legend(axes, 2)
+
+
+def lock(outcome: Outcome) -> Axes | None:
+    course = {name: np.array(values) for name, values in outcome.curves.trace.items()}
+    if outcome.figures.fringe_found_s is None or not course:
+        return None
+    off_m = course["trim_m"] - course["offset_m"]
+    if not (held := abs(off_m) <= ON_FRINGE_M).any():
+        return None
+    axes = new_axes()
+    axes.plot(course["time_s"], np.where(held, off_m, np.nan), color=BLUE, lw=1.2, label="trim less offset")
+    axes.axhline(0, color=GREY, lw=1)
+    axes.set(xlabel="Time (s)", xlim=(0, outcome.duration_s))
+    _in_units(axes.yaxis, "m")
+    return _with_legend(axes, 1)
 
 
 def _mark_timeline(axes: Axes, outcome: Outcome) -> None:

@@ -1,5 +1,6 @@
 """One run, told three ways: for the terminal, as JSON and as a page."""
 
+import math
 import os
 import platform
 from importlib.metadata import version
@@ -74,7 +75,11 @@ class RunReport:
             )
 
         rows = [
-            ("Delay error against truth", "{error_rms_m} rms, {error_max_m} at most"),
+            (
+                "Delay error against truth",
+                "{error_rms_m} rms, {error_max_m} at most"
+                + ", before the trim" * self.scenario.flight.trim.enabled,
+            ),
             (
                 "Residual at the fringe",
                 "{residual_rms_m} rms, {residual_max_m} at most; visibility {visibility}",
@@ -90,6 +95,9 @@ class RunReport:
         rows.append(
             ("  without prediction", "{unpredicted_rms_m} rms, from {disturbance_rms_m} of disturbance")
         )
+        if figures.fringe_found_s is not None:
+            found = "found after {fringe_found_s}" if math.isfinite(figures.fringe_found_s) else "never found"
+            rows.append(("Science fringe", found))
         if figures.beyond_bound is not None:
             rows.append(("Error bound", "{bound_median_m} at the median; {beyond_bound} commands beyond it"))
         if figures.latency_max_s is not None:
@@ -170,6 +178,8 @@ class RunReport:
         )
         drawn = {
             "residual": plots.residual(outcome, limit_m),
+            "search": plots.search(outcome),
+            "lock": plots.lock(outcome),
             "spectra": plots.spectra(outcome),
             "rejection": plots.rejection(outcome, self.rate_hz),
             "latency": plots.latency(outcome, self.rate_hz),

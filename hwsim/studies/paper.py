@@ -20,7 +20,7 @@ from pff.wire.packets import Status
 ARCSECOND = 1000 * MILLIARCSECOND
 REST_M = geometry.span(Truss(), Truss().science)
 GUIDE_DRAWS = 15
-AXES_PER_GAUGE = 3
+GAUGE_DRAWS = 144
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,10 @@ class Result:
     low: float
     high: float
     why: str  # the reason for that range
-    required: bool = True  # or else it is only reported whether the paper's number is reached
-
-    @property
-    def reproduced(self) -> bool:
-        return self.low <= self.value <= self.high
 
     @property
     def passed(self) -> bool:
-        return self.reproduced or not self.required
+        return self.low <= self.value <= self.high
 
 
 @dataclass(frozen=True)
@@ -151,7 +146,7 @@ def _guide_error(solver: dict[str, int]) -> Panel:
 
 
 def _gauge_error(solver: dict[str, int]) -> Panel:
-    """The fiducials were surveyed with one gauge 5 µm off, and the truss swings about a random axis."""
+    """Every gauge was 5 µm rms off when the truss was surveyed, and it swings about a random axis."""
     truss, random = Truss(), np.random.default_rng(0)
 
     shifts_m = 5e-6 * geometry.pseudoinverse(truss).T.reshape(len(truss.links), -1, 3)
@@ -162,53 +157,42 @@ def _gauge_error(solver: dict[str, int]) -> Panel:
     ratio = np.linalg.norm(REST_M) / np.linalg.norm(geometry.span(truss, truss.guide))
     levers_m = np.cross(science_m - ratio * guide_m, geometry.unit(Tile().target))
 
-    def fly(gauge: int, axis: np.ndarray, amplitude_rad: float) -> Trace:
-        true_m = truss.fiducials_m + shifts_m[gauge]
+    def fly(errors: np.ndarray, axis: np.ndarray, amplitude_rad: float) -> Trace:
+        true_m = truss.fiducials_m + np.tensordot(errors, shifts_m, 1)
         return _fly(solver, [_turning(axis, amplitude_rad)], errors={"true_fiducials_m": true_m.tolist()})
 
-    draws = [
-        (gauge, random.normal(size=3)) for gauge in range(len(truss.links)) for _ in range(AXES_PER_GAUGE)
-    ]
+    draws = [(random.normal(size=len(truss.links)), random.normal(size=3)) for _ in range(GAUGE_DRAWS)]
     traces = [fly(*draw, 1e-5) for draw in draws]
     swings_pm = np.array([np.ptp(trace.delay_error_m) / 2 * 1e12 for trace in traces])
-    worst = int(swings_pm.argmax())
-    growth = np.ptp(fly(*draws[worst], 2e-5).delay_error_m) / np.ptp(traces[worst].delay_error_m)
-    chosen = {"largest draw": traces[worst], "median draw": traces[np.argsort(swings_pm)[len(draws) // 2]]}
+    typical = int(abs(swings_pm - _rms(swings_pm)).argmin())
+    growth = np.ptp(fly(*draws[typical], 2e-5).delay_error_m) / np.ptp(traces[typical].delay_error_m)
+    chosen = {"typical draw": traces[typical], "largest draw": traces[swings_pm.argmax()]}
     equation_pm = np.array(
-        [abs(1e-5 * geometry.unit(axis) @ levers_m[gauge]) * 1e12 for gauge, axis in draws]
+        [abs(1e-5 * geometry.unit(axis) @ (errors @ levers_m)) * 1e12 for errors, axis in draws]
     )
-    apart_pm, most_pm = (
-        abs(swings_pm - equation_pm).max(),
-        1e-5 * np.linalg.norm(levers_m, axis=1).max() * 1e12,
-    )
-    why = f"the largest of {len(draws)} draws, whose median is {np.median(swings_pm):.0f} pm; "
-    why += f"on this truss the paper's equation allows at most {most_pm:.0f} pm"
+    expected_pm = 1e-5 * np.linalg.norm(levers_m) / np.sqrt(3) * 1e12
+    why = f"the rms of {GAUGE_DRAWS} draws; the paper has one, and its equation gives {expected_pm:.0f} pm"
     why_apart = (
-        f"the worst of the {len(draws)} draws, each against the paper's equation for its gauge and axis"
+        f"the worst of the {GAUGE_DRAWS} draws, each against the paper's equation for its errors and axis"
     )
+    apart_pm, linear = abs(swings_pm - equation_pm).max(), "the error is linear in the motion"
     return Panel(
-        "One gauge 5 µm off: delay error about its mean",
+        "Each gauge 5 µm rms off: delay error about its mean",
         "pm",
-        traces[worst].time_s,
+        traces[typical].time_s,
         {name: (trace.delay_error_m - trace.delay_error_m.mean()) * 1e12 for name, trace in chosen.items()},
         [
-            Result(
-                "5 µm gauge error: delay amplitude", swings_pm[worst], "pm", "±150 pm", 135, 165, why, False
-            ),
+            Result("5 µm gauge error: delay amplitude", _rms(swings_pm), "pm", "±150 pm", 100, 200, why),
             Result(
                 "5 µm gauge error: off the equation by", apart_pm, "pm", "its equation", 0, 0.5, why_apart
             ),
-            Result(
-                "5 µm gauge error: at twice the motion",
-                growth,
-                "×",
-                "linear",
-                1.95,
-                2.05,
-                "the error is linear in the motion",
-            ),
+            Result("5 µm gauge error: at twice the motion", growth, "×", "linear", 1.95, 2.05, linear),
         ],
     )
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _by_axis(vectors: np.ndarray) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -138,6 +139,43 @@ def unmask(context: typer.Context, gauge: Annotated[str, GAUGE]) -> None:
     Example: pff ctl unmask 2-5
     """
     _ask(context, "unmask", gauge=gauge)
+
+
+@ctl.command(context_settings={"ignore_unknown_options": True})
+def offset(context: typer.Context, metres: Annotated[float, typer.Argument(metavar="METRES")]) -> None:
+    """Move the setpoint by hand. The offset replaces any earlier one, so 0 takes it off.
+
+    \b
+    Example: pff ctl offset -12e-6
+    """
+    _ask(context, "offset", offset_m=metres)
+
+
+@ctl.command()
+def search(
+    context: typer.Context,
+    metres: Annotated[
+        float | None,
+        typer.Argument(metavar="[METRES]", help="To each side; by default trim.search_m, or 50e-6."),
+    ] = None,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Wait for the result, and exit 1 if there is no fringe.")
+    ] = False,
+) -> None:
+    """Look for the science fringe, while the feed-forward goes on.
+
+    \b
+    Example: pff ctl search 60e-6 --wait
+    """
+    _ask(context, "search", search_m=metres)
+    if not wait:
+        return
+    while (trim := (found := _ask(context, "status")["status"])["trim"])["mode"] == "searching":
+        time.sleep(0.2)
+    if trim["mode"] != "locked":
+        print(*found["reasons"] or ["The search ended with no fringe."], sep="\n")
+        raise typer.Exit(1)
+    print(f"found the fringe at {1e6 * trim['centre_m']:+.3f} µm")
 
 
 @ctl.command()

@@ -91,7 +91,14 @@ def budget(
     rotation_urad: Rotation = 10.0,
     flex_um: Flex = 1.0,
     star_error_mas: Annotated[float, Option(help="Guide and target positions, rms per axis.")] = 20.0,
-    fiducial_error_um: Annotated[float, Option(help="Fiducial positions, rms per coordinate.")] = 5.0,
+    fiducial_error_um: Annotated[float, Option(help="The survey of the truss, rms.")] = 5.0,
+    per_gauge: Annotated[
+        bool,
+        Option(
+            "--per-gauge/--per-coordinate",
+            help="Whether that is in each gauge, as in the paper, or in each fiducial coordinate.",
+        ),
+    ] = False,
     constant_error_um: Annotated[float, Option(help="Each guide and roll constant, rms.")] = 1.0,
     constant_drift_pm: Annotated[float, Option(help="Each constant's drift within a tile, rms.")] = 10.0,
     picture: Annotated[Path | None, Option("--map", help="Draw the field as PNG, SVG or PDF.")] = None,
@@ -124,9 +131,12 @@ def budget(
         fiducial_error_m=fiducial_error_um * 1e-6,
         constant_error_m=constant_error_um * 1e-6,
         constant_drift_m=constant_drift_pm * 1e-12,
+        survey="gauge" if per_gauge else "coordinate",
     )
     result = make_budget(config, assumed)
     figures: dict[str, Any] = budget_report.figures(result, accuracy_uas)
+    other = "--per-coordinate" if per_gauge else "--per-gauge"
+    print(f"The survey's error is {fiducial_error_um:g} µm rms in each {assumed.survey}; see also {other}.\n")
     print(budget_report.table(figures))
     if picture:
         budget_report.draw_map(result, picture)

@@ -14,6 +14,8 @@ from pff.core.screen.gauges import Doubt, Health, lift_doubts
 from pff.core.screen.guide import believe
 from pff.core.solve.feedforward import sensor_gains
 from pff.core.state import Cycle
+from pff.core.trim.search import end
+from pff.core.trim.trim import aim_trim, begin_search, change_target, forget_tile, room_m
 
 
 class Do(IntEnum):
@@ -27,10 +29,12 @@ class Do(IntEnum):
     MASK = 6  # index: the gauge, from 0
     UNMASK = 7
     RELINK = 8  # the connection to an instrument was lost
-    RESET = 9  # this and the rest are the loop's business, and change no command
+    RESET = 9  # this and the next three are the loop's business, and change no command
     RECORD = 10
     STOP_RECORDING = 11
     STOP = 12
+    OFFSET = 13  # vectors: its first number is the offset
+    SEARCH = 14  # and here how far to look on each side
 
 
 class Refusal(IntEnum):
@@ -38,12 +42,16 @@ class Refusal(IntEnum):
     NO_SUCH_GAUGE = 1
     NOT_RIGID = 2
     NO_SUCH_BASELINE = 3
+    BEYOND_STROKE = 4
+    NO_TRIM = 5
 
 
 REASONS = {
     Refusal.NO_SUCH_GAUGE: "there is no such gauge",
     Refusal.NOT_RIGID: "without that gauge and those already masked, the truss would not be rigid",
     Refusal.NO_SUCH_BASELINE: "this truss has no such baseline",
+    Refusal.BEYOND_STROKE: "that offset would take the delay line beyond field.stroke_m",
+    Refusal.NO_TRIM: "a search needs the science packets: set trim.enabled = true",
 }
 
 
@@ -82,6 +90,12 @@ def apply(cycle: Cycle, action: Action) -> Refusal:
         return _switch_baseline(cycle, action.index)
     elif action.kind == Do.MASK or action.kind == Do.UNMASK:
         return _mask(cycle, action.index, action.kind == Do.MASK)
+    elif action.kind == Do.OFFSET:
+        return _set_offset(cycle, action.vectors[0, 0])
+    elif action.kind == Do.SEARCH:
+        if not cycle.setup.trim.enabled:
+            return Refusal.NO_TRIM
+        begin_search(state.trim, action.vectors[0, 0], state.counts)
     elif action.kind == Do.RELINK:
         for index in range(3):
             reset(state.frames.line.streams[index])
@@ -134,11 +148,14 @@ def aim(cycle: Cycle) -> None:
     """For new stars, or another baseline."""
     store(cycle.state.unchecked.sensors, sensor_gains(cycle.setup.truss, cycle.state.tile))
     cycle.weighed, cycle.state.unchecked.flex_samples = -1, 0
+    tile, now_ns = cycle.state.tile, cycle.state.frames.line.now_ns
+    change_target(cycle.state.trim, cycle.setup.trim, vec(tile.target), tile.baseline, now_ns)
 
 
 @kernel
 def _begin_tile(cycle: Cycle, vectors: Floats) -> None:
     state = cycle.state
+    forget_tile(state.trim)
     store(state.tile.sights[0], _unit(vectors[3] if norm(vec(vectors[3])) > 0.0 else vectors[0]))
     store(state.tile.sights[1], _unit(vectors[0]))
     store(state.tile.sights[2], _unit(vectors[1]))
@@ -164,6 +181,19 @@ def _switch_baseline(cycle: Cycle, index: int) -> Refusal:
         restart(state.flex)
         state.setpoint.commanded = True
         state.command.observation += 1
+    return Refusal.NONE
+
+
+@kernel
+def _set_offset(cycle: Cycle, offset_m: float) -> Refusal:
+    """The operator takes over from any search."""
+    trim, settings, estimate_m = cycle.state.trim, cycle.setup.trim, cycle.state.command.estimate_m
+    low_m, high_m = room_m(settings, estimate_m)
+    if not low_m <= trim.centre_m + offset_m <= high_m:
+        return Refusal.BEYOND_STROKE
+    trim.offset_m, trim.lit_ns = offset_m, cycle.state.frames.line.now_ns
+    end(trim.search)
+    aim_trim(trim, settings, estimate_m)
     return Refusal.NONE
 
 

@@ -11,6 +11,7 @@ from pff.core.intake.frames import Frames
 from pff.core.intake.stream import RING
 from pff.core.intake.timeline import GUIDES
 from pff.core.predict.contest import prepare
+from pff.core.predict.track import UNKNOWN_M
 from pff.core.screen.limits import Limits
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import STRIDE, Span, Truss
@@ -52,6 +53,7 @@ def fill_cycle(cycle: Cycle, config: Config, lockstep: bool) -> None:
     state.unchecked.sensors[:], cycle.weighed = sensor_gains_of(setup.truss, state.tile), -1
     _fill_frames(state.frames, config, lockstep)
     _fill_tracks(state, config)
+    _fill_trim(cycle, config)
     state.setpoint.points, state.setpoint.step_ns = config.path_points, round(config.path_step_s * 1e9)
     blank = np.frombuffer(template(config.path_points), np.uint8)
     state.out[: len(blank)], state.out_size = blank, len(blank)
@@ -107,6 +109,14 @@ def _fill_tracks(state: State, config: Config) -> None:
         guide.group.datum_m = 0.0 if config.guides.wavelength_m else np.nan
         ahead = min(int(ahead_s * rate_hz) + 3, MAX_AHEAD - 1)
         prepare(guide.track, taps, max(given.memory_s * rate_hz, 4 * taps), ahead, uneven)
+
+
+def _fill_trim(cycle: Cycle, config: Config) -> None:
+    settings, trim = cycle.setup.trim, cycle.state.trim
+    for name in config.trim.__struct_fields__:
+        setattr(settings, name, getattr(config.trim, name))
+    settings.stroke_m = geometry.field_of(config).stroke_m or math.inf
+    trim.now.target[:], trim.error_m = cycle.state.tile.target, UNKNOWN_M * config.trim.enabled
 
 
 def sensor_gains_of(truss: Truss, tile: Tile) -> np.ndarray:

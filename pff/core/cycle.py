@@ -18,6 +18,7 @@ from pff.core.solve.feedforward import dz_ff
 from pff.core.state import ROLL, Cycle
 from pff.core.status import status_of
 from pff.core.steering import steer
+from pff.core.trimming import file_science, review_trim
 from pff.wire.decode import PING, SCIENCE, Flaw, decode
 from pff.wire.encode import encode
 from pff.wire.packets import Status
@@ -37,6 +38,8 @@ def accept(cycle: Cycle, data: Bytes, size: int) -> Heard:
         frames.line.pinged = True
         return Heard.PING
     if packet.type == SCIENCE:
+        if cycle.setup.trim.enabled:
+            file_science(cycle)
         return Heard.NOTHING
     heard = collect(frames, packet, links, state.counts)
     # Late samples, and those of frames that will get no answer, are used now. The rest wait for `answer`.
@@ -82,6 +85,8 @@ def adapt(cycle: Cycle) -> None:
     for index in range(ROLL if state.roll_measured else 1, 3):
         review_guide(state.guides[index], cycle.setup.limits)
     review_metrology(cycle)
+    if cycle.setup.trim.enabled:
+        review_trim(cycle)
     state.setpoint.established |= state.solved and state.flex.known >= SETTLED
     release(frames)
     fetch_for_next_frame(state)

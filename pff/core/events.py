@@ -61,6 +61,14 @@ class Counts(Record):
     gauge_unsure: Annotated[int, "gauges may have slipped unseen in a gap: begin a tile, or command track"]
     record_loss: Annotated[int, "an entry did not fit in the recorder's ring"]
 
+    search_begun: Annotated[int, "a search for the science fringe began"]
+    search_failed: Annotated[int, "a search found no fringe: search further, or check the camera"]
+    fringe_found: Annotated[int, "the trim found the science fringe"]
+    fringe_lost: Annotated[int, "the science camera no longer sees the fringe"]
+    fringe_moved: Annotated[int, "the science fringe moved and stayed, and the trim took it up again"]
+    science_rejected: Annotated[int, "a science sample was on another fringe than the trim"]
+    science_unused: Annotated[int, "a science sample was wild, or its exposure had no good estimates"]
+
 
 TALLIES = ("packets", "good", "degraded", "coasting", "holding")  # the other counts are events
 

@@ -1,4 +1,4 @@
-"""Why the loop is not at status 0, in sentences: which sensor, what was seen, and what to do."""
+"""Why the loop is not at status 0 or on the fringe: which sensor, what was seen, and what to do."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +15,8 @@ from pff.core.screen.limits import Limits
 from pff.core.screen.trust import is_unsure
 from pff.core.solve.truss import BLIND
 from pff.core.state import ROLL, Cycle
+from pff.core.trim.camera import is_running
+from pff.core.trim.trim import DARK
 
 SENSORS = ("The roll sensor", "Guide 1", "Guide 2")
 LONGEST_GAP_S = 3600  # a longer one stands for a restart, whose length is not known
@@ -35,6 +37,7 @@ def explain(cycle: Cycle) -> list[str]:
         *_truss(cycle),
         *guides,
         *_gauges(cycle),
+        *_fringe(cycle),
     ]
 
 
@@ -188,6 +191,24 @@ def _gauges(cycle: Cycle) -> Iterator[str]:
             f"Gauge slips in a gap may have cancelled in the residual, moving the delay by up to "
             f"{_length(unchecked.hidden_m)}. Begin a tile, or command `pff ctl track` if none slipped."
         )
+
+
+def _fringe(cycle: Cycle) -> Iterator[str]:
+    trim, settings, frames = cycle.state.trim, cycle.setup.trim, cycle.state.frames
+    if not (settings.enabled and frames.begun):
+        return
+    search, reach = trim.search, _length(trim.search.reach_m)
+    if not is_running(trim.camera, frames.line.now_ns):
+        yield "No science packets of the present time are coming. Check the camera and its stamps."
+    elif search.running:
+        yield f"Searching for the science fringe, up to {reach} to each side."
+    elif search.failed and not trim.found:
+        yield f"A search of {reach} to each side found no fringe. Check the camera, or search further."
+    elif trim.dark >= DARK:
+        then = (
+            "A search will begin." if settings.search_m else "Command `pff ctl search`, or set trim.search_m."
+        )
+        yield f"The science camera sees no fringe. {then}"
 
 
 def _names(cycle: Cycle, gauges: Any) -> str:

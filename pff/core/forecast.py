@@ -47,7 +47,7 @@ def lay_path(cycle: Cycle, lead_ns: float) -> None:
     period_ns, guide_ns = grid_ns(state.frames.line.streams[GAUGES].clock), guide_period_ns(state.frames)
     path_m, points, first_ns = setpoint.path_m, setpoint.points, lead_ns + setpoint.step_ns
     ahead, step = guides_ahead(cycle, now_ns) + first_ns / guide_ns, setpoint.step_ns / guide_ns
-    start_m, slope_m = state.flex.value_m, 0.0
+    start_m, slope_m = state.flex.value_m + state.trim.applied_m, 0.0
     if not state.roll_measured:
         start_m += state.unchecked.sensors[ROLL] * state.tile.roll_m
     for index in range(ROLL if state.roll_measured else 1, 3):

@@ -17,7 +17,9 @@ from pff.core.screen.freeze import REPORTED, restore_frozen
 from pff.core.screen.gauges import Doubt, Health
 from pff.core.screen.limits import LONG_AGO
 from pff.core.state import Cycle
+from pff.core.trim.trim import Trim
 from pff.errors import InputError
+from pff.limits import TRIM_TARGETS
 
 
 class GaugeState(Struct, frozen=True, forbid_unknown_fields=True):
@@ -39,8 +41,21 @@ class SensorState(Struct, frozen=True, forbid_unknown_fields=True):
     datum_m: float | None = 0.0  # its delay less its group delay on the right fringe; None if not yet known
 
 
+class TargetState(Struct, frozen=True, forbid_unknown_fields=True):
+    target: Vec3
+    baseline: int
+    centre_m: float
+
+
+class TrimState(Struct, frozen=True, forbid_unknown_fields=True):
+    offset_m: float = 0.0  # the operator's
+    centre_m: float = 0.0  # the fringe's, for the present target
+    applied_m: float = 0.0  # in the last setpoint
+    learnt: tuple[TargetState, ...] = ()  # of the tile's other targets, the oldest first
+
+
 class Operating(Struct, frozen=True, forbid_unknown_fields=True):
-    """`dwelt_ns` and `delay_m` change with every frame; the rest only on an action or a fault."""
+    """The dwell, the setpoint and the trim change with every frame; the rest only on an action or a fault."""
 
     tracking: bool
     wants_reference: bool
@@ -57,6 +72,7 @@ class Operating(Struct, frozen=True, forbid_unknown_fields=True):
     planning: bool = False
     plan_index: int = -1
     dwelt_ns: float = 0.0
+    trim: TrimState = TrimState()
 
 
 def operating_state(cycle: Cycle) -> Operating:
@@ -87,7 +103,37 @@ def operating_state(cycle: Cycle) -> Operating:
         bool(state.planning),
         int(command.plan_index),
         float(state.dwelt_ns),
+        _trim(state.trim),
     )
+
+
+def _trim(trim: Trim) -> TrimState:
+    kept = (
+        trim.learnt[count % TRIM_TARGETS]
+        for count in range(max(trim.targets - TRIM_TARGETS, 0), trim.targets)
+    )
+    learnt = tuple(
+        TargetState(tuple(each.target.tolist()), int(each.baseline), float(each.centre_m)) for each in kept
+    )
+    return TrimState(float(trim.offset_m), float(trim.centre_m), float(trim.applied_m), learnt)
+
+
+def _resume_trim(cycle: Cycle, kept: TrimState) -> None:
+    """The line starts from what was learnt, but each fringe has to be found again."""
+    trim, tile, enabled = cycle.state.trim, cycle.state.tile, bool(cycle.setup.trim.enabled)
+    trim.offset_m, trim.centre_m, trim.targets = (
+        kept.offset_m,
+        kept.centre_m * enabled,
+        len(kept.learnt) * enabled,
+    )
+    trim.applied_m = cycle.state.command.trim_m = kept.applied_m
+    trim.now.target[:], trim.now.baseline, trim.wanted_m = (
+        tile.target,
+        tile.baseline,
+        trim.centre_m + trim.offset_m,
+    )
+    for each, target in zip(trim.learnt, kept.learnt, strict=False):
+        each.target[:], each.baseline, each.centre_m = target.target, target.baseline, target.centre_m
 
 
 def _sensor(cycle: Cycle, index: int) -> SensorState:
@@ -147,6 +193,7 @@ def resume(cycle: Cycle, operating: Operating, unseen: bool = True) -> None:
         guide.group.datum_m = math.nan if sensor.datum_m is None else sensor.datum_m
         if sensor.frozen_m:
             restore_frozen(guide.stillness, *sensor.frozen_m)
+    _resume_trim(cycle, operating.trim)
     state.counts.guide_unsure += may_have_hopped
     state.unchecked.sensors[:] = sensor_gains_of(cycle.setup.truss, tile)
 
@@ -168,5 +215,14 @@ def _check(cycle: Cycle, operating: Operating) -> None:
         operating.observation * 1e-9,
         operating.tile * 1e-9,
     ]
-    if not (np.allclose(np.linalg.norm(directions, axis=1), 1) and all(abs(n) < 1e7 for n in numbers)):
+    trim = operating.trim
+    numbers += [
+        trim.offset_m,
+        trim.centre_m,
+        trim.applied_m,
+        *(n for t in trim.learnt for n in (t.centre_m, t.baseline)),
+    ]
+    if len(trim.learnt) > TRIM_TARGETS or not (
+        np.allclose(np.linalg.norm(directions, axis=1), 1) and all(abs(n) < 1e7 for n in numbers)
+    ):
         raise InputError("one of its directions or numbers is out of range")

@@ -14,6 +14,7 @@ from pff.core.screen.limits import Limits
 from pff.core.screen.unchecked import Unchecked
 from pff.core.solve.feedforward import Tile
 from pff.core.solve.truss import Truss
+from pff.core.trim.trim import Settings, Trim
 from pff.limits import MAX_PLAN_TARGETS
 from pff.wire.decode import Packet
 from pff.wire.encode import COMMAND_BYTES, Answer
@@ -31,6 +32,7 @@ class Setup(Record):
     max_age_ns: float  # of a guide sample, with `guides.rate_hz`
     recovery_m_s: float
     has_twins: bool  # the residual is blind to some pair of slips
+    trim: Settings
     plan_size: int
     truss: Truss
     plan_targets: Annotated[Floats, MAX_PLAN_TARGETS, 3]
@@ -66,6 +68,7 @@ class State(Record):
     frames: Frames
     flex: Track
     guides: Annotated[list[Guide], 3]
+    trim: Trim
 
 
 class Cycle(Record):

@@ -5,6 +5,7 @@ from pff.core.forecast import forecast, lay_path
 from pff.core.predict.setpoint import hold, limit_speed, rejoin, slew, standing_m, stop_path
 from pff.core.predict.track import UNKNOWN_M, gate
 from pff.core.state import Cycle
+from pff.core.trim.trim import move_trim, trim_error_m
 from pff.wire.packets import Status
 
 CALM = 64  # guide samples without a surprise, after which their speed is believed
@@ -17,6 +18,7 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
     setpoint, first, second = state.setpoint, state.guides[1], state.guides[2]
     lead_ns = setup.lead_ns + frames.jitter_ns  # `for_ns` counts from the stamp, not from the fitted time
     wanted_m, rate_m_s, error_m = forecast(cycle, lead_ns)
+    trim = state.trim
     if status == Status.COASTING and setup.predicts:
         command.estimate_m = forecast(cycle, 0.0)[0]
     setpoint.interrupted |= frames.advance != 1 or frames.relocked or not state.solved
@@ -31,10 +33,13 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         hold(setpoint, command, _standing_m(cycle, max(frames.advance, 1)))
         command.status = Status.COASTING
     else:
-        delay_m = wanted_m if setup.predicts else command.estimate_m
+        delay_m = (wanted_m if setup.predicts else command.estimate_m) + trim.applied_m
         if setpoint.interrupted or setpoint.commanded:
             missed_m = _standing_m(cycle, max(frames.advance, 1)) - delay_m
             rejoin(setpoint, missed_m, _free_m(cycle), state.counts)
+        if trim.applied_m != trim.wanted_m and state.solved and not setpoint.offset_m:  # one slew at a time
+            delay_m += move_trim(trim, setup.recovery_m_s * 1e-9 * frames.period_ns)
+        command.trim_m = trim.applied_m
         last_m = command.delay_m if setpoint.established and not setpoint.commanded else delay_m
         setpoint.interrupted, setpoint.commanded = not state.solved, False
         command.status, command.delay_m, command.rate_m_s = status, delay_m, rate_m_s * setup.predicts
@@ -43,7 +48,8 @@ def steer(cycle: Cycle, status: Status, blind_ns: float) -> None:
         slew(setpoint, command, setup.recovery_m_s, 1e-9 * frames.period_ns)
         _watch_speed(cycle, last_m)
     known = state.flex.known >= 0 and not state.wants_reference
-    command.error_bound_m = error_m + abs(command.delay_m - wanted_m) if known else UNKNOWN_M
+    error_m += abs(command.delay_m - trim.applied_m - wanted_m) + trim_error_m(trim)
+    command.error_bound_m = error_m if known else UNKNOWN_M
 
 
 @inlined

@@ -83,6 +83,14 @@ class Client:
     def unmask(self, gauge: int | str) -> int:
         return self.request("unmask", gauge=gauge)["cycle"]
 
+    def offset(self, offset_m: float) -> int:
+        """Add this much to the setpoint, in place of any earlier offset."""
+        return self.request("offset", offset_m=offset_m)["cycle"]
+
+    def search(self, search_m: float | None = None) -> int:
+        """Begin to look for the science fringe, this far to each side. `status()["trim"]` follows it."""
+        return self.request("search", **_given(search_m=search_m))["cycle"]
+
     def start_recording(
         self,
         path: str | Path,

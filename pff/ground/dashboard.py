@@ -13,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from pff.errors import InputError
-from pff.ground.status_text import INTERVALS, STATUSES, length, screening
-from pff.runtime.telemetry import EVENTS, HEALTH, MODES
+from pff.ground.status_text import INTERVALS, STATUSES, length, screening, trimming
+from pff.runtime.telemetry import EVENTS, HEALTH, MODES, TRIM_MODES
 
 SILENT_S = 2.0
 NEEDED = ("counts", "timing", "health", "status")
@@ -106,6 +106,9 @@ class Dashboard:
             grid.add_row("why" * (row == 0), Text(reason, "yellow"))
         grid.add_row("delay", f"{status['delay_m']:+.9f} m  {1e6 * status['rate_m_s']:+.3f} µm/s{bound}")
         grid.add_row("", self._trace(max(10, width - 30)))
+        mode = TRIM_MODES[int(status.get("trim", 0))]
+        if trimmed := trimming(mode, status.get("trim_m", 0.0)):
+            grid.add_row("trim", Text(trimmed, "green" if mode == "locked" else "yellow"))
         baseline = ("science", "auxiliary")[int(status["baseline"])]
         grid.add_row("target", f"{target}, {baseline} baseline{plan}")
         grid.add_row("commands", _tallies({name: counts[name] for name in STATUSES}))

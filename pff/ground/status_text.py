@@ -19,6 +19,8 @@ def describe(status: dict[str, Any]) -> str:
         target = " ".join(f"{value:.6f}" for value in status["target"])
         bound = f", error bound {length(command['error_bound_m'])}" if "error_bound_m" in command else ""
         rows.append(("delay", f"{command['delay_m']:+.12f} m{bound}"))
+        if trimmed := trimming(status.get("trim", {}).get("mode", "off"), command.get("trim_m", 0.0)):
+            rows.append(("trim", trimmed))
         rows.append(("target", f"{target}, {('science', 'auxiliary')[status['baseline']]} baseline"))
         rows.append(("sensors", _sensors(status)))
         rows += [(f"guide {n}", screening(figures)) for n, figures in enumerate(status.get("screen", ()), 1)]
@@ -51,6 +53,12 @@ def length(length_m: float) -> str:
     units = ("m", 1), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9)
     unit, size_m = next((unit for unit in units if abs(length_m) >= 0.9995 * unit[1]), ("pm", 1e-12))
     return f"{float(f'{round(length_m / size_m, 2):.3g}'):g} {unit}"
+
+
+def trimming(mode: str, trim_m: float) -> str:
+    """Nothing while the trim is off and no offset is set."""
+    doing = {"off": "set by hand", "unlocked": "no fringe", "locked": "on the fringe"}.get(mode, mode)
+    return f"{1e6 * trim_m:+.3f} µm, {doing}" if trim_m or mode != "off" else ""
 
 
 def screening(figures: dict[str, float]) -> str:

@@ -31,7 +31,9 @@ READINGS = 4  # after which the operating state is taken to be changing all the 
 
 def steady_part(operating: Operating) -> Operating:
     """Without what changes in every frame."""
-    return replace(operating, delay_m=0.0, dwelt_ns=0.0)
+    return replace(
+        operating, delay_m=0.0, dwelt_ns=0.0, trim=replace(operating.trim, centre_m=0.0, applied_m=0.0)
+    )
 
 
 class Snapshot(NamedTuple):

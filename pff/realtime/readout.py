@@ -25,6 +25,7 @@ COMMAND_KEYS = (
     "delay_m",
     "rate_m_s",
     "error_bound_m",
+    "trim_m",
 )
 CONTEXT_KEYS = ("residual_m", "gauges_used")
 TIMING_KEYS = ("arrival_ns", "wake_ns", "compute_ns", "send_ns", "response_ns", "margin_ns", "miss")
@@ -82,9 +83,21 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
         "unchecked_gauges": [j + 1 for j in unchecked_gauges(cycle)],
         "hops": [int(state.guides[index].trust.hops) for index in (1, 2)],
         "screen": [_screening(state.guides[index], limits) for index in (1, 2)],
+        "trim": _trim(cycle),
         "reasons": explain(cycle),
         "counts": plain(state.counts),
     }
+
+
+def _trim(cycle: Cycle) -> dict[str, Any]:
+    trim = cycle.state.trim
+    mode = "locked" if trim.found else "searching" if trim.search.running else "unlocked"
+    figures = {
+        "offset_m": float(trim.offset_m),
+        "centre_m": float(trim.centre_m),
+        "error_m": float(trim.error_m),
+    }
+    return {"mode": mode if cycle.setup.trim.enabled else "off"} | figures
 
 
 def _health(guide: Guide, limits: Limits) -> str:

@@ -11,6 +11,7 @@ from pff.core.build import new_cycle
 from pff.core.operating import operating_state
 from pff.core.predict.track import NODES
 from pff.core.state import Cycle
+from pff.core.trim.camera import WAITING
 from pff.errors import InputError
 from pff.limits import MAX_AHEAD
 
@@ -77,6 +78,11 @@ def _check(cycle: Cycle, size: int, points: int) -> None:
         *((guide.departure.count, 0, 2**41) for guide in state.guides),
         *((age, 0, 2**41) for guide in state.guides for age in (guide.age, guide.age + guide.late)),
         *((time, 0, 2**41) for guide in state.guides for time in guide.departure.times),
+        *(
+            (count, 0, 2**62)
+            for count in (state.trim.targets, state.trim.past.count, state.trim.camera.taken)
+        ),
+        (state.trim.camera.filed - state.trim.camera.taken, 0, WAITING),
         (state.flex_gap, 0, 2**62),
         *((guide.departure.age, 0, guide.age) for guide in state.guides),
     ]

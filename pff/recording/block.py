@@ -28,9 +28,11 @@ COMMAND = np.dtype(
         ("residual_m", "f8"),
         ("gauges_used", "i8"),
         ("attitude_deg", "f8", 3),
+        ("trim_m", "f8"),
     ]
 )
 SENT = ("cycle", "seq", "t_ns", "status", "estimate_m", "dz_ff", "delay_m", "rate_m_s", "for_ns", "baseline")
+LATER = ("error_bound_m", "trim_m")  # which the commands of earlier releases lack
 SPELLINGS = {0xD3: ">i8", 0xCB: ">f8"}  # of MessagePack's numbers; the loop writes these, and single bytes
 
 ACTION = np.dtype([("kind", "<i8"), ("index", "<i8"), ("vectors", "<f8", (4, 3))])
@@ -43,6 +45,7 @@ class Measurement(Record):
     seq: int
     t_ns: int
     delay_m: float
+    exposure_ns: int
 
 
 class Block:
@@ -107,7 +110,7 @@ class Block:
         for size in np.unique(sizes):  # commands of one size have one layout
             alike = np.flatnonzero(sizes == size)
             sent = self._gather(starts[alike], _layout(self.data[starts[alike[0]] : starts[alike[0]] + size]))
-            for name in {*SENT, "error_bound_m"} & {*(sent.dtype.names or ())}:
+            for name in {*SENT, *LATER} & {*(sent.dtype.names or ())}:
                 rows[name][alike] = sent[name]
             rows["target"][alike] = sent["target"]["value"]
         if len(rows) and not (rows["cycle"][0] > 0 and (np.diff(rows["cycle"]) == 1).all()):
@@ -125,7 +128,7 @@ def _layout(command: bytes) -> np.dtype:
             unpacker.skip()
             if key == "target":
                 fields[key] = np.dtype(([("marker", "u1"), ("value", ">f8")], 3)), at + 1
-            elif key in (*SENT, "error_bound_m"):
+            elif key in (*SENT, *LATER):
                 fields[key] = (np.dtype("u1"), at) if command[at] < 0x80 else (SPELLINGS[command[at]], at + 1)
         layout = np.dtype(fields)  # type: ignore[call-overload]
         if fields.keys() >= {*SENT, "target"} and layout.itemsize <= len(command):
@@ -141,5 +144,6 @@ def _read_science(block: Bytes, places: np.ndarray, packet: Packet, rows: np.nda
     for place in places:
         if decode(packet, block[place.start :], place.size, 0) == Flaw.NONE and packet.type == SCIENCE:
             rows[count].seq, rows[count].t_ns, rows[count].delay_m = packet.seq, packet.t_ns, packet.delay_m
+            rows[count].exposure_ns = packet.exposure_ns
             count += 1
     return count

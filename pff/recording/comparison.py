@@ -15,7 +15,7 @@ from pff.errors import InputError
 from pff.recording.replayer import Replayed
 from pff.wire.packets import Status
 
-MEASURES = ("estimate_m", "delay_m", "rate_m_s", "dz_ff", "error_bound_m")
+MEASURES = ("estimate_m", "delay_m", "rate_m_s", "dz_ff", "error_bound_m", "trim_m")
 EXACT = ("cycle", "seq", "t_ns", "status", "for_ns", "target", "baseline")
 AGREEMENT_M = 1e-12  # of two revisions' estimates
 

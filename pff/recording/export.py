@@ -21,7 +21,7 @@ from pff.recording.topics import JSON_TYPES, VECTOR_KEYS, action_name, json_topi
 from pff.wire.packets import Guide, Metrology, Science, unpack
 
 TABLES = ("commands", "metrology", "guide", "science", "actions", "events")
-NOT_IN_FORMAT_1 = ("events", "error_bound_m", "residual_m", "gauges_used", "attitude_deg")
+NOT_IN_FORMAT_1 = ("events", "error_bound_m", "residual_m", "gauges_used", "attitude_deg", "trim_m")
 VECTORS = {
     "target": ("target_x", "target_y", "target_z"),
     "baseline_m": ("baseline_x_m", "baseline_y_m", "baseline_z_m"),

@@ -9,11 +9,13 @@ from pff import geometry
 from pff.config import Config, Section, Vec3
 from pff.core.actions import Action, Do, action
 from pff.errors import InputError
-from pff.limits import MAX_PACKET_BYTES
+from pff.limits import MAX_OFFSET_M, MAX_PACKET_BYTES, MAX_SEARCH_M
 from pff.reading.schema import convert, nearest
 
 if TYPE_CHECKING:
     from pff.realtime.handle import LoopHandle
+
+USUAL_SEARCH_M = 50e-6
 
 
 class Plain(Section, frozen=True):
@@ -39,6 +41,14 @@ class Mask(Section, frozen=True):
     gauge: int | str
 
 
+class Offset(Section, frozen=True):
+    offset_m: float
+
+
+class Search(Section, frozen=True):
+    search_m: float | None = None  # to each side; by default trim.search_m, or else USUAL_SEARCH_M
+
+
 class StartRecording(Section, frozen=True):
     path: str
     overwrite: bool = False
@@ -55,6 +65,8 @@ REQUESTS: dict[str, tuple[type[Section], Do | None]] = {
     "use_baseline": (UseBaseline, Do.BASELINE),
     "mask": (Mask, Do.MASK),
     "unmask": (Mask, Do.UNMASK),
+    "offset": (Offset, Do.OFFSET),
+    "search": (Search, Do.SEARCH),
     "start_recording": (StartRecording, Do.RECORD),
     "stop_recording": (Plain, Do.STOP_RECORDING),
     "reset_statistics": (Plain, Do.RESET),
@@ -118,6 +130,15 @@ def to_action(config: Config, name: str, arguments: dict[str, Any]) -> Action:
             return action(kind, index=int(baseline == "auxiliary"))
         case Mask(gauge):
             return action(kind, index=gauge_index(config, gauge))
+        case Offset(offset_m):
+            if not abs(offset_m) <= MAX_OFFSET_M:
+                raise InputError(f"an offset is in metres, and at most {MAX_OFFSET_M:g} to either side")
+            return action(kind, vectors=[(offset_m, 0.0, 0.0)])
+        case Search(search_m):
+            search_m = config.trim.search_m or USUAL_SEARCH_M if search_m is None else search_m
+            if not 0 < search_m <= MAX_SEARCH_M:
+                raise InputError(f"a search reaches more than 0 and at most {MAX_SEARCH_M:g} m to each side")
+            return action(kind, vectors=[(search_m, 0.0, 0.0)])
     return action(kind)
 
 

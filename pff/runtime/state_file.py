@@ -25,7 +25,7 @@ from pff.realtime.handle import LoopHandle, steady_part
 from pff.writing.lines import say
 from pff.writing.whole import drafts_of, sync_folder, write_whole
 
-VERSION = 2  # each adds only keys that have defaults, so the earlier ones are read as they are
+VERSION = 3  # each adds only keys that have defaults, so the earlier ones are read as they are
 MAX_BYTES = 1 << 20
 LOOK_S = 0.1  # how often a change is looked for
 REFRESH_S = 0.3  # after which the setpoint and the time in the plan, which never rest, are written again

@@ -12,6 +12,7 @@ from pff.core.events import TALLIES, Counts
 from pff.realtime.readout import COMMAND_KEYS, CONTEXT_KEYS, TIMING_KEYS
 
 MODES = ("waiting", "standby", "tracking", "degraded", "coasting", "holding", "recovering")
+TRIM_MODES = ("off", "unlocked", "searching", "locked")
 HEALTH = ("good", "lost", "faulty", "masked", "stuck", "doubted", "nominal")
 EVENTS = {name: meaning for name, meaning in Counts.meanings.items() if name not in TALLIES} | {
     "request_refused": "a control request was refused",
@@ -119,10 +120,11 @@ def _overview(status: dict[str, Any]) -> dict[str, float]:
         "mode": MODES.index(status["mode"]),
         **{
             key: status["command"][key]
-            for key in ("cycle", "delay_m", "rate_m_s", "error_bound_m", "tile", "plan_index")
+            for key in ("cycle", "delay_m", "rate_m_s", "error_bound_m", "trim_m", "tile", "plan_index")
         },
         **{f"target/{axis}": value for axis, value in zip("xyz", status["target"], strict=True)},
         "baseline": status["baseline"],
+        "trim": TRIM_MODES.index(status["trim"]["mode"]),
         "residual_m": status["residual_m"],
         "rate_hz": 1e9 / status["timing"]["period_ns"],
         "lockstep": int(status["lockstep"]),

@@ -7,6 +7,7 @@ loop's own solver, by central differences against exact readings.
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Assumptions:
     fiducial_error_m: float
     constant_error_m: float
     constant_drift_m: float
+    survey: Literal["coordinate", "gauge"] = "coordinate"  # what `fiducial_error_m` is the error of each of
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,11 @@ def make_budget(config: Config, assumed: Assumptions) -> Budget:
     motion = np.repeat([assumed.rotation_rad, assumed.flex_m], [3, coordinates])[:, None]
     shifts, couplings, movements = _derivatives(config)
     star_rad = assumed.star_error_mas * MILLIARCSECOND
+    if assumed.survey == "gauge":  # the fiducials were found from the gauges' absolute lengths
+        inverse = geometry.pseudoinverse(config.truss)
+        shifts, couplings = (
+            np.concatenate([by[:9], np.tensordot(inverse.T, by[9:], 1)]) for by in (shifts, couplings)
+        )
     errors = (
         ("guide star positions", slice(0, 6), star_rad),
         ("constant terms", slice(6, 9), assumed.constant_error_m),

@@ -9,18 +9,16 @@ import numpy as np
 from pff.config import Config
 from pff.errors import InputError
 from pff.recording.reader import Recording
+from pff.science.exposures import Frames, matched
 from pff.science.observations import BASELINE, OBSERVATION
 from pff.sky import celestial
 from pff.wire.packets import Status
 
-LAG_FRAMES = 2000  # how far a science packet may be from its command
 PIECE_FRAMES = 50_000  # a long observation is averaged in pieces, so that memory stays flat
 MIN_FRAMES = 5
 CLIP = 6.0  # standard deviations
 CLIP_FLOOR_M = 1e-9
 MAX_SCATTER_M = 1e-6  # a delay that scatters more about the estimate was never on the fringe
-
-Frames = tuple[np.ndarray, np.ndarray]  # commands, and the delay measured for each, or NaN
 
 
 def reduce_recordings(paths: Sequence[Path], settle_s: float = 0.0) -> tuple[np.ndarray, list[str]]:
@@ -28,9 +26,8 @@ def reduce_recordings(paths: Sequence[Path], settle_s: float = 0.0) -> tuple[np.
     rows, notes = [], []
     for parts in _runs([Recording(path) for path in paths]):
         path, found, lost = parts[0].path, [], 0
-        frames = _matched(
-            ((block.commands, block.science) for part in parts for block in part.blocks()), path
-        )
+        blocks = ((block.commands, block.science) for part in parts for block in part.blocks())
+        frames = matched(blocks, path, 1e9 / parts[0].config.loop.rate_hz)
         for _, pieces in groupby(_pieces(frames), key=lambda piece: piece[0]["observation"][0]):
             row = _observation(pieces, settle_s, parts[0].config, str(path))
             found += [row] if row["frames"] else []
@@ -56,37 +53,6 @@ def _runs(recordings: Iterable[Recording]) -> list[list[Recording]]:
             key = 0, number
         runs.setdefault(key, []).append(recording)
     return [sorted(parts, key=lambda part: part.header.part) for parts in runs.values()]
-
-
-def _matched(blocks: Iterable[tuple[np.ndarray, np.ndarray]], path: Path) -> Iterator[Frames]:
-    """Pair each command with its frame's science packet, which may be in an earlier or a later block."""
-    commands = science = None
-    for new_commands, new_science in blocks:
-        commands = new_commands if commands is None else np.concatenate([commands, new_commands])
-        science = new_science if science is None else np.concatenate([science, new_science])
-        if len(commands) > 2 * LAG_FRAMES:
-            yield commands[:-LAG_FRAMES], _measured_m(commands[:-LAG_FRAMES], science)
-            commands, science = commands[-LAG_FRAMES:], science[-2 * LAG_FRAMES :]
-    if commands is None or science is None or not len(science):
-        raise InputError(f"{path} has no science packets; in a scenario, set publish = true under [science]")
-    yield commands, _measured_m(commands, science)
-
-
-def _measured_m(commands: np.ndarray, science: np.ndarray) -> np.ndarray:
-    if not len(science):
-        return np.full(len(commands), np.nan)
-    science = science[np.argsort(science["t_ns"], kind="stable")]
-    first, last = (
-        science[np.searchsorted(science["t_ns"], commands["t_ns"], "left").clip(max=len(science) - 1)],
-        science[np.searchsorted(science["t_ns"], commands["t_ns"], "right") - 1],
-    )
-    # A restarted instrument can use a time twice, and then there is no telling which frame is meant.
-    found = (
-        (first["t_ns"] == commands["t_ns"])
-        & (first["seq"] == commands["seq"])
-        & (first["delay_m"] == last["delay_m"])
-    )
-    return np.where(found, first["delay_m"], np.nan)
 
 
 def _pieces(frames: Iterable[Frames]) -> Iterator[Frames]:

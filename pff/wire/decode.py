@@ -11,7 +11,7 @@ from pff.wire.tokens import Kind, as_float, read_float, skip, spelling, token, w
 
 TYPE, V, SEQ, T_NS = map(spelling, ("type", "v", "seq", "t_ns"))
 LINKS_M, DELAYS_M, ROLL_M, DELAY_M = map(spelling, ("links_m", "delays_m", "roll_m", "delay_m"))
-GROUP_DELAYS_M = spelling("group_delays_m")
+GROUP_DELAYS_M, EXPOSURE_NS = spelling("group_delays_m"), spelling("exposure_ns")
 METROLOGY, GUIDE, TICK, PING, SCIENCE = map(spelling, ("metrology", "guide", "tick", "ping", "science"))
 BEYOND_32_BITS, EXPONENT_BITS = (1 << 29) - 1, 0x7FF << 52  # of a 64-bit float
 
@@ -40,6 +40,7 @@ class Packet(Record):
     has_roll: bool
     roll_m: float
     delay_m: float
+    exposure_ns: int
     delays_m: Annotated[Floats, 2]
     group_delays_m: Annotated[Floats, 2]
     links_m: Annotated[Floats, MAX_LINKS]
@@ -55,7 +56,8 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
     if kind != Kind.MAP:
         return Flaw.TRUNCATED if kind == Kind.TRUNCATED else Flaw.GARBLED
     named = seq = t_ns = links_m = delays_m = delay_m = Flaw.MISSING_KEY
-    version = roll_m = group_delays_m = Flaw.NONE
+    version = roll_m = group_delays_m = exposure_ns = Flaw.NONE
+    packet.exposure_ns = 0
     packet.has_roll, packet.group_delays_m[0], packet.group_delays_m[1] = False, np.nan, np.nan
     for _ in range(keys):
         kind, length, start = token(data, at, size)
@@ -85,6 +87,9 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
             packet.has_roll = True
         elif key == DELAY_M:
             delay_m, packet.delay_m = _reading(kind, number)
+        elif key == EXPOSURE_NS and kind != Kind.NIL:
+            exposure_ns, packet.exposure_ns = _count(kind, number)
+            exposure_ns = Flaw.WRONG_TYPE if packet.exposure_ns < 0 else exposure_ns
         elif key == V:
             version = Flaw.NONE if as_float(kind, number) == 1.0 else Flaw.UNKNOWN_VERSION
         if not read_through:
@@ -102,7 +107,7 @@ def decode(packet: Packet, data: Bytes, size: int, links: int) -> Flaw:
     if packet.type == GUIDE:
         return _first(_first(flaw, delays_m), _first(roll_m, group_delays_m))
     if packet.type == SCIENCE:
-        return _first(flaw, delay_m)
+        return _first(_first(flaw, delay_m), exposure_ns)
     return flaw if packet.type == TICK else Flaw.UNKNOWN_TYPE
 
 

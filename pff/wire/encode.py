@@ -23,6 +23,7 @@ class Answer(Record):
     rate_m_s: float
     for_ns: int
     error_bound_m: float
+    trim_m: float
     target: Annotated[Floats, 3]
     baseline: int  # 0 science, 1 auxiliary
     baseline_m: Annotated[Floats, 3]  # inertial, from the last solved frame; this and the rest are not sent
@@ -32,20 +33,21 @@ class Answer(Record):
 
 
 def _layout(points: int) -> tuple[bytes, tuple[int, ...]]:
-    """A command of zeros, and where each of its numbers starts."""
+    """A command of zeros, and where each of its numbers starts after the map's header."""
     small, integer, real = b"\x00", b"\xd3" + bytes(8), b"\xcb" + bytes(8)
     numbers = {"cycle": [integer], "seq": [integer], "t_ns": [integer], "status": [small]}
     numbers |= {key: [real] for key in ("estimate_m", "dz_ff", "delay_m", "rate_m_s")}
     numbers |= {"for_ns": [integer], "target": [real] * 3, "baseline": [small], "error_bound_m": [real]}
+    numbers |= {"trim_m": [real]}
     if points:
         numbers |= {"path_step_ns": [integer], "path_m": [real] * points}
-    data, starts = bytes([0x81 + len(numbers)]) + msgpack.packb("type") + msgpack.packb("command"), []
+    data, starts = msgpack.packb("type") + msgpack.packb("command"), []
     for key, blanks in numbers.items():
         data += msgpack.packb(key) + {"target": b"\x93", "path_m": b"\xdc" + points.to_bytes(2)}.get(key, b"")
         for blank in blanks:
             starts.append(len(data) + (blank != small))
             data += blank
-    return data, tuple(starts)
+    return msgpack.Packer().pack_map_header(1 + len(numbers)) + data, tuple(starts)
 
 
 def template(points: int) -> bytes:
@@ -53,8 +55,8 @@ def template(points: int) -> bytes:
 
 
 _STARTS = _layout(1)[1]
-CYCLE, SEQ, T_NS, STATUS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S, FOR_NS, X, Y, Z, BASELINE = _STARTS[:-3]
-ERROR_BOUND_M, PATH_STEP_NS, PATH_M = _STARTS[-3:]
+CYCLE, SEQ, T_NS, STATUS, ESTIMATE_M, DZ_FF, DELAY_M, RATE_M_S, FOR_NS, X, Y, Z, BASELINE = _STARTS[:-4]
+ERROR_BOUND_M, TRIM_M, PATH_STEP_NS, PATH_M = _STARTS[-4:]
 COMMAND_BYTES = len(template(MAX_PATH_POINTS))  # at most
 PONG = np.frombuffer(msgpack.packb({"type": "pong"}), np.uint8)
 
@@ -62,6 +64,7 @@ PONG = np.frombuffer(msgpack.packb({"type": "pong"}), np.uint8)
 @kernel
 def encode(out: Bytes, command: Answer, path_m: Floats, points: int, step_ns: int) -> None:
     """`out` already holds the template."""
+    out = out[3 if points else 1 :]  # a map of 16 keys has a longer header
     write_big_endian(out, CYCLE, command.cycle)
     write_big_endian(out, SEQ, command.seq)
     write_big_endian(out, T_NS, command.t_ns)
@@ -74,6 +77,7 @@ def encode(out: Bytes, command: Answer, path_m: Floats, points: int, step_ns: in
     write_big_endian(out, Y, command.target[1])
     write_big_endian(out, Z, command.target[2])
     write_big_endian(out, ERROR_BOUND_M, command.error_bound_m)
+    write_big_endian(out, TRIM_M, command.trim_m)
     write_big_endian(out, PATH_STEP_NS, step_ns)
     for point in range(points):
         write_big_endian(out, PATH_M + 9 * point, path_m[point])

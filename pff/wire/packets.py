@@ -40,12 +40,13 @@ class Guide(Message):
 
 
 class Science(Message):
-    """The measured science delay. The loop records it and never uses it."""
+    """The measured science delay; None if there was no fringe. The loop uses it only with `trim.enabled`."""
 
     seq: int
     t_ns: int
     delay_m: float | None
     position_m: float | None = None  # the delay line's own position, as `delay_m` in a command counts it
+    exposure_ns: int | None = None  # `delay_m` is the mean over this time, and `t_ns` its middle
 
 
 class Tick(Message):
@@ -76,6 +77,7 @@ class Command(Message):
     error_bound_m: float | None = None  # the most by which `delay_m` can be wrong; None from older software
     path_m: tuple[float, ...] = ()  # the setpoint at `for_ns` + (k + 1) × `path_step_ns`
     path_step_ns: int = 0
+    trim_m: float = 0.0  # the offset, search and trim that `delay_m` and `path_m` include
 
     def setpoint_m(self, t_ns: int) -> float:
         """Where the delay line should be at this instrument time.

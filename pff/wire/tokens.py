@@ -46,7 +46,11 @@ def _first_bytes() -> Ints:
 
 
 FIRST_BYTES = _first_bytes()
-LONG_NAMES = ("metrology", "group_delays_m")  # those of 9 to 16 letters, which do not fit in one number
+LONG_NAMES = (
+    "metrology",
+    "group_delays_m",
+    "exposure_ns",
+)  # those of 9 to 16 letters, which do not fit in one number
 LONG_ENDS = np.array(
     [(len(n), int.from_bytes(n[:8].encode()), int.from_bytes(n[-8:].encode())) for n in LONG_NAMES]
 )

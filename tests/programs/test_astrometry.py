@@ -100,14 +100,14 @@ def test_the_starting_configuration_is_checked_budgeted_and_never_overwritten(ru
 
 def test_the_papers_figures_are_reproduced(run, tmp_path):
     said = run("hwsim reproduce")
-    assert (said.count(" ok\n"), said.count(" NOT REPRODUCED\n")) == (7, 1)
+    assert said.count(" ok\n") == 8
     assert (tmp_path / "reproduce.png").stat().st_size > 20_000
 
 
 @pytest.mark.parametrize("solver", [{"metrology_steps": 1}, {"attitude_iterates": 1}])
 def test_a_cruder_solver_does_not_reproduce_them(monkeypatch, solver):
     monkeypatch.setattr(paper, "GUIDE_DRAWS", 1)
-    monkeypatch.setattr(paper, "AXES_PER_GAUGE", 1)
+    monkeypatch.setattr(paper, "GAUGE_DRAWS", 3)
     assert not paper.reproduce(solver)[2].results[0].passed
 
 
@@ -117,7 +117,7 @@ def test_flex_and_gauge_errors_that_are_a_tenth_off_are_not_accepted(monkeypatch
         return paper.Trace(trace.time_s, 1.1 * trace.moved_m, trace.error_m, 1.1 * trace.delay_error_m)
 
     monkeypatch.setattr(paper, "GUIDE_DRAWS", 1)
-    monkeypatch.setattr(paper, "AXES_PER_GAUGE", 1)
+    monkeypatch.setattr(paper, "GAUGE_DRAWS", 3)
     monkeypatch.setattr(paper, "_fly", magnified)
     panels = paper.reproduce({})
     assert not panels[1].results[0].passed and not panels[4].results[1].passed

@@ -38,7 +38,9 @@ def check_instrument(
     links, link_count = _table(frames, "links_m", len(config.truss.links), "link count")
     delays, guide_count = _table(samples, "delays_m", 2, "guide count")
     findings += [link_count, guide_count]
-    science = clock.stream(packets["science"]) if packets["science"] else None
+    # The mean of a long exposure lacks the fast motion that the other sensors' scales are judged by.
+    brief = [p for p in packets["science"] if p.get("exposure_ns", 0) <= 2e9 / config.loop.rate_hz]
+    science = clock.stream(brief) if brief else None
     if len(links.t_s) and len(delays.t_s):
         rolls_m = np.array([p.get("roll_m", 0) for p in samples.packets if len(p["delays_m"]) == 2], float)
         findings += _check_readings(links, delays, rolls_m, _series(science, "delay_m"), config)

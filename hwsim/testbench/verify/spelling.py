@@ -45,6 +45,8 @@ OPTIONAL = {
     "roll_m",
     "group_delays_m",
     "skipped",
+    "exposure_ns",
+    "trim_m",
     "position_m",
     "target",
     "baseline",
@@ -61,14 +63,16 @@ SENSORS = {
         "group_delays_m": "an array of numbers",
         "skipped": "a whole number",
     },
-    "science": STAMP | dict.fromkeys(["delay_m", "position_m"], "a number or nil"),
+    "science": STAMP
+    | dict.fromkeys(["delay_m", "position_m"], "a number or nil")
+    | {"exposure_ns": "a whole number"},
     "tick": STAMP,
     "ping": {},
 }
 COMMANDS = {
     "command": STAMP
     | dict.fromkeys(["cycle", "for_ns"], "a whole number")
-    | dict.fromkeys(["estimate_m", "dz_ff", "delay_m", "rate_m_s"], "a finite number")
+    | dict.fromkeys(["estimate_m", "dz_ff", "delay_m", "rate_m_s", "trim_m"], "a finite number")
     | {"status": "0, 1, 2 or 3", "error_bound_m": "a finite number of 0 or more"}
     | dict.fromkeys(["target", "path_m"], "an array of finite numbers")
     | dict.fromkeys(["baseline", "path_step_ns"], "a whole number"),
@@ -90,7 +94,9 @@ def read(parts: list[bytes], protocol: Mapping[str, Mapping[str, str]]) -> Field
     kind = fields["type"]
     if not isinstance(kind, str) or kind not in protocol:
         raise Misspelt(f"`type` is {kind!r:.40}, which is none of {', '.join(protocol)}")
-    absent = OPTIONAL if kind == "command" else {"group_delays_m"}  # in these, nil is as good as no key
+    absent = (
+        OPTIONAL if kind == "command" else {"group_delays_m", "exposure_ns"}
+    )  # in these, nil is as good as no key
     fields = {key: value for key, value in fields.items() if value is not None or key not in absent}
     for key, expected in protocol[kind].items():
         if key in fields and not HOLDS[expected](fields[key]):

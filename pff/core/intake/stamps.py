@@ -67,7 +67,10 @@ def _spans(clock: Clock, t_ns: int, periods: int, loose_ns: float) -> bool:
 def _has_wrapped(clock: Clock, seq: int, t_ns: int, timed: int) -> bool:
     """Going forward it wraps only once, from near its top. More could be a step of the clock."""
     once = seq < clock.seq and timed + clock.seq - seq <= 2 * max(abs(seq), abs(clock.seq), 2)
-    counts = (counts_on(clock, seq, timed) and (once or timed < 0)) or (seq, timed) == (0, 1)
+    counts = (counts_on(clock, seq, timed) and (once or (timed < 0 and seq != clock.seq + 1))) or (
+        seq,
+        timed,
+    ) == (0, 1)
     return counts and _spans(clock, t_ns, timed, clock.loose_ns)
 
 

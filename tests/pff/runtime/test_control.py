@@ -50,6 +50,15 @@ def test_each_command_takes_effect_at_the_cycle_that_it_names(fly):
     assert loop.wait(PATIENCE_S)
 
 
+def test_an_offset_moves_the_setpoint_from_the_cycle_that_it_names(fly):
+    _, instrument, client = fly()
+    instrument.step(30)
+    assert client.offset(-1.5e-6) == 31
+    assert instrument.step()["trim_m"] == -1.5e-6 and client.status()["trim"]["offset_m"] == -1.5e-6
+    with pytest.raises(RefusedError, match=r"trim.enabled"):
+        client.search()
+
+
 def test_a_tile_begins_from_readings_with_arbitrary_offsets(fly):
     _, instrument, client = fly()
     instrument.step(20)

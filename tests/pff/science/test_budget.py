@@ -18,7 +18,7 @@ REFERENCE = parse_config({})
 CROOKED = parse_config(
     {"truss": {"guide": [2, 4]}, "tile": {"target": [-0.12, 0.05, 1], "roll_axis": [0.2, 0, 1]}}
 )
-NOTHING = Assumptions(**{field.name: 0.0 for field in fields(Assumptions)})
+NOTHING = Assumptions(**{field.name: 0.0 for field in fields(Assumptions)} | {"survey": "coordinate"})
 MOVING = replace(NOTHING, rotation_rad=1e-5, flex_m=1e-6)
 DRAWS = 20_000
 
@@ -111,3 +111,10 @@ def test_integrating_for_the_stated_time_gives_the_wanted_accuracy():
 
 def test_no_time_beats_the_systematic_floor():
     assert make_budget(REFERENCE, replace(NOTHING, constant_drift_m=1e-10)).integration_s(1) == math.inf
+
+
+def test_a_survey_error_in_each_gauge_gives_the_papers_134_pm():
+    turning = replace(NOTHING, rotation_rad=1e-5 / np.sqrt(3), fiducial_error_m=5e-6)
+    budgets = [make_budget(REFERENCE, replace(turning, survey=kind)) for kind in ("gauge", "coordinate")]
+    per_gauge_m, per_coordinate_m = (total(budget.systematic).at(budget.target) for budget in budgets)
+    assert per_gauge_m == pytest.approx(134e-12, rel=0.05) and per_coordinate_m < 0.8 * per_gauge_m

@@ -10,7 +10,7 @@ from pff.errors import InputError
 from pff.realtime.handle import LoopHandle
 from pff.recording.recorder import Recorder
 from pff.runtime.control import carry_out
-from pff.science import reduction
+from pff.science import exposures, reduction
 from pff.science.observations import baselines_m
 from pff.wire.packets import Guide, Metrology, Science, pack, unpack
 
@@ -74,7 +74,7 @@ def test_slews_glitches_and_frames_that_were_not_good_are_left_out(tmp_path):
 
 def test_late_packets_and_small_pieces_change_nothing(tmp_path, monkeypatch):
     path = record(tmp_path / "a", lambda seq: 1e-12 * seq, late=30)
-    monkeypatch.setattr(reduction, "LAG_FRAMES", 40)
+    monkeypatch.setattr(exposures, "LAG_FRAMES", 40)
     monkeypatch.setattr(reduction, "PIECE_FRAMES", 60)
     rows, _ = reduction.reduce_recordings(path)
     assert rows["frames"].tolist() == [400, 370]
