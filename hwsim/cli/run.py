@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 Name = Annotated[
     str,
-    Argument(help="A TOML file; ideal, nominal, noisy-wheels, faint-guides, real-sensors, or a test's name."),
+    Argument(
+        help="A TOML file, the name of a test, or a shipped scenario: "
+        "ideal, nominal, noisy-wheels, faint-guides, real-sensors or find-fringe."
+    ),
 ]
 Duration = Annotated[float | None, Option(metavar="S", help="Seconds of instrument time.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Replace the scenario's seed.")]

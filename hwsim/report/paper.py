@@ -31,7 +31,7 @@ def draw(panels: list[Panel], path: Path) -> None:
         axes = figure.add_subplot(len(panels), 1, number, ylabel=panel.unit, xlabel="time, s")
         for name, values in panel.curves.items():
             axes.plot(panel.time_s, values, label=name, linewidth=1.2)
-        said = "; ".join(
+        said = "\n".join(
             f"{r.name.split(': ')[-1]} {r.value:.3g} {r.unit} (paper: {r.paper})" for r in panel.results
         )
         axes.set_title(f"{number}. {panel.title}\n{said}", fontsize=10, loc="left")

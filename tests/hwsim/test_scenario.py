@@ -28,7 +28,8 @@ def hwsim(invoke):
 
 
 def test_shipped_scenarios_are_found_by_name_and_survive_a_round_trip():
-    assert shipped_names() == ["faint-guides", "ideal", "noisy-wheels", "nominal", "real-sensors"]
+    names = ["faint-guides", "find-fringe", "ideal", "noisy-wheels", "nominal", "real-sensors"]
+    assert shipped_names() == names
     shipped = load_scenario("Noisy wheels")
     assert shipped == amend(shipped, {}) == pickle.loads(pickle.dumps(shipped))
     assert shipped.motion.lines == load_scenario().motion.lines

@@ -45,9 +45,11 @@ def test_each_shipped_scenario_meets_its_limits_without_an_alarm(name):
     shipped = load_scenario(name)
     outcome = run_scenario(shipped)
     assert verdict(outcome, judge(shipped.limits, outcome)) == "pass"
-    assert events(outcome) == (
-        {"relock": 4} if name == "real-sensors" else {}
-    )  # for its clock's wraps and step
+    expected = {
+        "real-sensors": {"relock": 4},  # for its clock's wraps and step
+        "find-fringe": {"search_begun": 1, "fringe_found": 1, "science_rejected": 12},  # 3 % are a fringe off
+    }
+    assert events(outcome) == expected.get(name, {})
 
 
 def test_the_truth_can_tell_a_worse_solver():

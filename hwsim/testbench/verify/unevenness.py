@@ -11,6 +11,7 @@ from pff.config import Config
 CHECK = "sample times"
 ORDER = 4  # of the differences that take the smooth motion out of readings and stamps
 FEWEST = 30
+SLIGHT_S = 5e-6  # less unevenness costs under 5 nm at 1 mm/s, and is not worth a second run to settle
 EVEN_NS = 200.0  # stamps that are no more uneven than this are only rounded
 SURE = 0.15  # the largest standard error of a share that tells 0 from 1
 SMOOTH = 0.8  # the least correlation of neighbouring rates, for them to be motion and not noise
@@ -27,13 +28,15 @@ class Share(NamedTuple):
 
 
 def check(streams: dict[str, Stream], config: Config) -> list[Finding]:
-    """Nothing if the stamps are even. `streams` are by the key of their readings."""
+    """Nothing if the stamps are even, or nearly so. `streams` are by the key of their readings."""
     shares = [share for key, stream in streams.items() for share in _shares(stream, key)]
     if not shares:
         return []
     best = min(shares)
     seen = f"the periods differ by {duration(best.uneven_s)} rms"
     if best.error > SURE or min(abs(best.share), abs(best.share - 1)) > 2 * SURE:
+        if best.uneven_s < SLIGHT_S:
+            return []
         advice = "Move the instrument faster to find out"
         return [Finding(CHECK, "unknown", f"{seen}, and the motion does not show if that is true. {advice}")]
     fitting = "exact" if best.share > 0.5 else "jittered"

@@ -61,13 +61,14 @@ def test_the_key_covers_every_module_that_a_kernel_takes_a_value_from():
         imports = [
             n for n in tree.body if isinstance(n, ast.ImportFrom) and n.module.startswith(("pff", "hwsim"))
         ]
-        homes = {alias.asname or alias.name: node.module for node in imports for alias in node.names}
+        homes = {a.asname or a.name: (node.module, a.name) for node in imports for a in node.names}
         for function in (node for node in tree.body if isinstance(node, ast.FunctionDef)):
             if {getattr(name, "id", "") for name in function.decorator_list} & {"kernel", "inlined", "entry"}:
                 used = {n.id for line in function.body for n in ast.walk(line) if isinstance(n, ast.Name)}
                 for name in used & homes.keys():
-                    home = find_spec(homes[name])
-                    home = find_spec(f"{home.name}.{name}") if home.submodule_search_locations else home
+                    module, member = homes[name]
+                    home = find_spec(module)
+                    home = find_spec(f"{module}.{member}") if home.submodule_search_locations else home
                     assert Path(home.origin) in covered, f"{name} in {path}"
 
 
